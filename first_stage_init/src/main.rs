@@ -1,0 +1,2 @@
+//! Android's first-stage init: PID 1 of the boot ramdisk.
+fn main() {}

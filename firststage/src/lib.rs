@@ -1,0 +1,1 @@
+//! The image-file world and the analyses behind the `firststage` command.

@@ -1,0 +1,1 @@
+//! Dynamic partitions, verified boot, DSU and Android's first-stage boot flow.

@@ -1,0 +1,1 @@
+//! Builds devices and boots them under QEMU: launcher, bootloader stand-in, second stage and scenarios.

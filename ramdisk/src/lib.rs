@@ -1,0 +1,1 @@
+//! Ramdisks and boot images: cpio, compression, headers and the module set.
