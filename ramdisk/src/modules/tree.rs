@@ -1,0 +1,176 @@
+//! A folder of modules on the host. It needs no `depmod`: the modules say what they depend on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::{MAX_FILES, ModInfo, ModuleError, canonical, info, is_word, stem};
+use crate::MAX_UNPACKED_SIZE;
+use crate::compression::read_within;
+
+/// The modules of one kernel: nested and compressed as Debian has them, or flat as Android does.
+#[derive(Clone, Debug)]
+pub struct ModuleTree {
+    pub(super) root: PathBuf,
+    files: BTreeMap<String, PathBuf>,
+    built_in: BTreeSet<String>,
+    /// From `modules.alias`, if there is one: the modules that answer to each alias.
+    aliases: Option<BTreeMap<String, Vec<String>>>,
+}
+
+/// One module, unpacked.
+#[derive(Clone, Debug)]
+pub(super) struct Module {
+    pub file_name: String,
+    pub info: ModInfo,
+    pub data: std::sync::Arc<[u8]>,
+}
+
+impl ModuleTree {
+    /// Opens `lib/modules/RELEASE`, a flat folder of modules, or a folder above one of these, such
+    /// as an unpacked kernel package.
+    pub fn open(folder: &Path) -> Result<Self, ModuleError> {
+        let root = find_root(folder)?;
+        let mut tree =
+            Self { files: find_modules(&root)?, root, built_in: BTreeSet::new(), aliases: None };
+        let text = |name| Ok::<_, ModuleError>(tree.index_file(name)?.map(lossy));
+        let built_in = text("modules.builtin")?.unwrap_or_default();
+        let aliases = text("modules.alias")?;
+        tree.built_in = built_in.split_whitespace().map(canonical).collect();
+        tree.aliases = aliases.map(|text| {
+            let mut aliases: BTreeMap<_, Vec<_>> = BTreeMap::new();
+            for line in text.lines() {
+                if let ["alias", alias, module] = line.split_whitespace().collect::<Vec<_>>()[..] {
+                    aliases.entry(alias.replace('-', "_")).or_default().push(canonical(module));
+                }
+            }
+            aliases
+        });
+        Ok(tree)
+    }
+
+    /// The names of the modules that are files here, sorted.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.files.keys().map(String::as_str)
+    }
+
+    /// Whether the module is a file here.
+    pub fn has(&self, name: &str) -> bool {
+        self.files.contains_key(&canonical(name))
+    }
+
+    /// Whether `modules.builtin` lists it.
+    pub fn is_built_in(&self, name: &str) -> bool {
+        self.built_in.contains(&canonical(name))
+    }
+
+    /// The content of a file beside the modules, such as `modules.load`, if it is there.
+    pub fn index_file(&self, name: &str) -> Result<Option<Vec<u8>>, ModuleError> {
+        match read(&self.root.join(name)) {
+            Err(ModuleError::Io { reason, .. }) if reason.kind() == io::ErrorKind::NotFound => {
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    pub(super) fn load(&self, name: &str) -> Result<Module, ModuleError> {
+        let missing = || ModuleError::Missing { root: self.root.clone(), name: name.into() };
+        let path = self.files.get(name).ok_or_else(missing)?;
+        let bad = |reason| ModuleError::BadFile { path: path.clone(), reason: Box::new(reason) };
+        let stored = read(path)?;
+        let data = info::decompress(&stored).map_err(bad)?;
+        let stored_name = path.file_name().unwrap_or_default().to_string_lossy();
+        let file_name = format!("{}.ko", stem(&stored_name).unwrap_or(name));
+        Ok(Module { file_name, info: ModInfo::parse(&data).map_err(bad)?, data: data.into() })
+    }
+
+    /// The modules that `name` stands for, as a module's name or else as an alias.
+    pub(super) fn providers(&self, name: &str) -> Result<Vec<String>, ModuleError> {
+        let name = canonical(name);
+        if self.files.contains_key(&name) {
+            return Ok(vec![name]);
+        } else if let Some(aliases) = &self.aliases {
+            let listed = aliases.get(&name).into_iter().flatten();
+            let present: BTreeSet<_> = listed.filter(|module| self.has(module)).cloned().collect();
+            return Ok(present.into_iter().collect());
+        }
+        // Unpacking a whole distribution takes long, so only modules with a like name are asked:
+        // `crc32c_generic` for `crypto-crc32c`.
+        let last_word = name.rsplit('_').next().unwrap_or(&name);
+        let mut providers = Vec::new();
+        for candidate in self.names().filter(|candidate| candidate.contains(last_word)) {
+            if self.load(candidate)?.info.aliases.iter().any(|a| a.replace('-', "_") == name) {
+                providers.push(candidate.to_owned());
+            }
+        }
+        Ok(providers)
+    }
+}
+
+fn lossy(bytes: Vec<u8>) -> String {
+    String::from_utf8_lossy(&bytes).into()
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, ModuleError> {
+    File::open(path)
+        .and_then(|file| read_within(file, MAX_UNPACKED_SIZE))
+        .and_then(|data| data.ok_or(io::ErrorKind::FileTooLarge.into()))
+        .map_err(|reason| ModuleError::Io { path: path.into(), reason })
+}
+
+/// What a folder holds, sorted, so that the host's order never shows in the result.
+fn entries(folder: &Path) -> Result<Vec<PathBuf>, ModuleError> {
+    let mut paths = fs::read_dir(folder)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>())
+        .map_err(|reason| ModuleError::Io { path: folder.into(), reason })?;
+    paths.sort();
+    Ok(paths)
+}
+
+fn module_name(path: &Path) -> Option<String> {
+    stem(path.file_name()?.to_str()?).filter(|stem| is_word(stem)).map(canonical)
+}
+
+fn find_root(folder: &Path) -> Result<PathBuf, ModuleError> {
+    let nested = ["lib/modules", "usr/lib/modules"].map(|inside| folder.join(inside));
+    let root = nested.into_iter().find(|path| path.is_dir()).unwrap_or_else(|| folder.into());
+    let inside = entries(&root)?;
+    if inside.iter().any(|path| module_name(path).is_some()) {
+        return Ok(root);
+    }
+    let releases: Vec<_> = (inside.iter().filter(|path| path.is_dir()))
+        .filter_map(|path| path.file_name()?.to_str())
+        .filter(|name| name.starts_with(|first: char| first.is_ascii_digit()))
+        .collect();
+    match releases[..] {
+        [] => Ok(root),
+        [release] => Ok(root.join(release)),
+        _ => Err(ModuleError::SeveralKernels { root, releases: releases.join(", ") }),
+    }
+}
+
+/// Of two modules with one name, one under `updates` wins, then the one nearer the root.
+fn find_modules(root: &Path) -> Result<BTreeMap<String, PathBuf>, ModuleError> {
+    let mut found = Vec::new();
+    let mut folders = vec![root.to_owned()];
+    let mut seen = 0;
+    while let Some(folder) = folders.pop() {
+        for path in entries(&folder)? {
+            seen += 1;
+            if seen > MAX_FILES {
+                return Err(ModuleError::TooLarge { root: root.into() });
+            }
+            // `build` and `source` link to whole kernel trees.
+            if path.is_dir() && !path.is_symlink() {
+                folders.push(path);
+            } else if let Some(name) = module_name(&path).filter(|_| path.is_file()) {
+                found.push((name, path));
+            }
+        }
+    }
+    let updates = root.join("updates");
+    found.sort_by_cached_key(|(_, path)| (!path.starts_with(&updates), path.iter().count()));
+    Ok(found.into_iter().rev().collect())
+}
