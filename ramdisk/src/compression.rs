@@ -7,6 +7,7 @@ use crate::size_at;
 
 const LZ4_MAGIC: [u8; 4] = 0x184c_2102_u32.to_le_bytes();
 pub(crate) const LZ4_FRAME_MAGIC: [u8; 4] = 0x184d_2204_u32.to_le_bytes();
+const DEVICE_TREE_MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const LZ4_BLOCK_SIZE: usize = 8 << 20;
 /// No lz4 block unpacks to more than this many times its size.
 const LZ4_MAX_RATIO: usize = 255;
@@ -153,9 +154,9 @@ fn read_lz4(rest: &mut &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
     let mut data = Vec::new();
     let mut block = Vec::new();
     while let Some(size) = size_at(rest, 0) {
-        // The kernel's own build appends the unpacked size.
-        if rest.len() == 4 && size == data.len() {
-            *rest = &[];
+        // The kernel's own build appends the unpacked size, and some boards a device tree after it.
+        if size == data.len() && (rest.len() == 4 || rest[4..].starts_with(DEVICE_TREE_MAGIC)) {
+            *rest = &rest[4..];
             break;
         }
         let next_stream = size > 2 * LZ4_BLOCK_SIZE

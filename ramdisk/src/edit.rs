@@ -1,9 +1,10 @@
 //! Putting files into a stored ramdisk while changing as little of it as possible.
 
 use std::collections::HashMap;
+use std::mem::discriminant;
 
 use crate::cpio::{self, Archive, Entry};
-use crate::{Compression, NodeKind, Ramdisk, Segment, Tree, TreeError};
+use crate::{Compression, Node, NodeKind, Ramdisk, Segment, Tree, TreeError};
 
 /// An entry's segment, archive and index.
 type Place = (usize, usize, usize);
@@ -15,7 +16,7 @@ impl Ramdisk {
     ///
     /// On an error the ramdisk is unchanged.
     pub fn overlay(&mut self, additions: &Tree) -> Result<(), TreeError> {
-        let (mut tree, places) = self.locate_entries()?;
+        let (mut wanted, places) = self.locate_entries()?;
         let mut replaced = Vec::new();
         let mut appended = Vec::new();
         for (path, node) in additions.iter() {
@@ -24,57 +25,59 @@ impl Ramdisk {
                 obstacle: obstacle.to_owned(),
             };
             let is_folder = node.kind == NodeKind::Directory;
-            let resolved = tree.resolve(path, is_folder).ok_or_else(|| blocked(path))?;
+            let resolved = wanted.resolve(path, is_folder).ok_or_else(|| blocked(path))?;
             let has_content = matches!(node.kind, NodeKind::File(_) | NodeKind::Symlink(_));
-            match tree.node(&resolved) {
-                Some(_) if tree.is_directory(&resolved) != is_folder => {
+            let node = match wanted.node(&resolved) {
+                None => node.clone(),
+                Some(_) if wanted.is_directory(&resolved) != is_folder => {
                     return Err(blocked(&resolved));
                 }
                 Some(old) if !has_content || old.kind == node.kind => continue,
-                Some(_) if places.contains_key(&resolved) => {
-                    replaced.push((&places[&resolved], node.to_entry(&resolved)));
+                Some(old) if discriminant(&old.kind) == discriminant(&node.kind) => {
+                    Node { kind: node.kind.clone(), ..old.clone() }
                 }
-                _ => appended.push(node.to_entry(&resolved)),
+                Some(old) => {
+                    Node { kind: node.kind.clone(), permissions: node.permissions, ..*old }
+                }
+            };
+            match places.get(&resolved) {
+                Some(&place) => replaced.push((place, node.to_entry(&resolved))),
+                None => appended.push(node.to_entry(&resolved)),
             }
-            tree.insert(resolved, node.clone())?;
+            wanted.insert(resolved, node)?;
         }
-        for (places, entry) in replaced {
-            self.replace(places, entry);
+
+        let mut in_place = self.clone();
+        for ((segment, archive, index), new) in replaced.iter().cloned() {
+            let entry = &mut in_place.segments[segment].archive_mut(archive).entries[index];
+            (entry.mode, entry.node, entry.data) = (new.mode, new.node, new.data);
+        }
+        in_place.append(appended.clone());
+        if in_place.tree()?.iter().eq(wanted.iter()) {
+            *self = in_place;
+            return Ok(());
+        }
+        // An old entry is a hard link, or a symlink that later entries go through, so it has to
+        // stay. A symlink after it makes the kernel unlink the name and not write through it.
+        for (_, new) in replaced {
+            appended.extend([Entry::new(new.name.clone(), cpio::SYMLINK | 0o777, *b"."), new]);
         }
         self.append(appended);
         Ok(())
     }
 
-    /// The unpacked tree, and for each of its paths the entries that wrote it, in order.
-    fn locate_entries(&self) -> Result<(Tree, HashMap<String, Vec<Place>>), TreeError> {
+    /// The unpacked tree, and for each of its paths the last entry that wrote it.
+    fn locate_entries(&self) -> Result<(Tree, HashMap<String, Place>), TreeError> {
         let mut tree = Tree::new();
-        let mut places: HashMap<_, Vec<_>> = HashMap::new();
+        let mut places = HashMap::new();
         for (segment, stored) in self.segments.iter().enumerate() {
             for (archive, entries) in stored.archives().iter().enumerate() {
                 for (index, path) in tree.unpack_archive(entries)?.into_iter().enumerate() {
-                    if let Some(path) = path {
-                        places.entry(path).or_default().push((segment, archive, index));
-                    }
+                    places.extend(path.map(|path| (path, (segment, archive, index))));
                 }
             }
         }
         Ok((tree, places))
-    }
-
-    fn replace(&mut self, places: &[Place], new: Entry) {
-        // Writing to one name of a hard-linked file would change the others.
-        for &(segment, archive, index) in places {
-            if self.segments[segment].archives()[archive].entries[index].link_key().is_some() {
-                unlink(self.segments[segment].archive_mut(archive), index);
-            }
-        }
-        if let Some(&(segment, archive, index)) = places.last() {
-            let entry = &mut self.segments[segment].archive_mut(archive).entries[index];
-            if entry.file_type() != new.file_type() {
-                (entry.mode, entry.node) = (new.mode, new.node);
-            }
-            entry.data = new.data;
-        }
     }
 
     fn append(&mut self, new: Vec<Entry>) {
@@ -95,20 +98,4 @@ impl Ramdisk {
             }
         }
     }
-}
-
-/// Makes the entry at `index` a file of its own. The other names keep the content.
-fn unlink(archive: &mut Archive, index: usize) {
-    let leaving = archive.entries[index].clone();
-    archive.entries[index].links = 1;
-    let mut others: Vec<_> =
-        archive.entries.iter_mut().filter(|entry| entry.link_key() == leaving.link_key()).collect();
-    if leaving.file_type() == cpio::FILE
-        && others.iter().all(|entry| entry.data.is_empty())
-        && let Some(last) = others.last_mut()
-    {
-        last.data = leaving.data;
-    }
-    let remaining = u32::try_from(others.len()).unwrap_or(u32::MAX);
-    others.into_iter().for_each(|entry| entry.links = remaining);
 }
