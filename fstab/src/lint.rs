@@ -1,0 +1,184 @@
+//! What is legal in an fstab and still most likely a mistake.
+
+use std::fmt;
+
+use crate::text::Quirk;
+use crate::{Entry, Flag, Fstab, options};
+
+/// A likely mistake, and where it stands.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Lint {
+    /// From 1.
+    pub line: usize,
+    /// From 1, in characters.
+    pub column: usize,
+    /// What is wrong.
+    pub kind: LintKind,
+}
+
+/// What a [`Lint`] found.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum LintKind {
+    #[error("unknown flag '{flag}'")]
+    UnknownFlag { flag: String },
+    #[error("'{flag}' has a malformed value and is ignored")]
+    MalformedValue { flag: String, expected: &'static str },
+    #[error("a sixth field, '{field}', is ignored")]
+    SixthField { field: String },
+    #[error("a stray quote: an fstab has no quoting, so it becomes part of the word")]
+    StrayQuote,
+    #[error(
+        "{mount_point} is logical but lacks first_stage_mount, so the first stage does not mount it"
+    )]
+    NotFirstStage { mount_point: String },
+    #[error("'avb' is used, but no first-stage line names a vbmeta partition")]
+    NoVbmeta,
+    #[error(
+        "{device} is numbered by the kernel, and changes with the boot medium and the probe order"
+    )]
+    KernelNumbered { device: String },
+    #[error("full-disk encryption flags make Android 13 and later reject the whole fstab")]
+    FullDiskEncryption,
+    #[error("the columns are mount point, type, device, as in a TWRP recovery fstab")]
+    TwrpColumns,
+    #[error("{mount_point} also stands on line {first}; only neighbouring lines are alternatives")]
+    SplitAlternatives { mount_point: String, first: usize },
+    #[error("{} here; AOSP's second stage misreads that", quirk_name(*.0))]
+    Quirk(Quirk),
+}
+
+fn quirk_name(quirk: Quirk) -> &'static str {
+    match quirk {
+        Quirk::ByteOrderMark => "the file has a byte-order mark",
+        Quirk::WideEncoding => "the file is UTF-16 or UTF-32 from",
+        Quirk::CarriageReturn => "the file has carriage returns (CRLF line ends) from",
+        Quirk::UnusualSpace => "the file has a no-break or other Unicode space",
+    }
+}
+
+impl Lint {
+    /// What to do about it.
+    pub fn suggestion(&self) -> String {
+        match &self.kind {
+            LintKind::UnknownFlag { flag } => match options::nearest_flag(flag) {
+                Some(known) => format!("the nearest known flag is '{known}'"),
+                None if crate::MountFlags::from_word(flag).is_some() => {
+                    "move it to the mount options, the fourth field".into()
+                }
+                None => "remove it, unless a vendor's own fs_mgr reads it".into(),
+            },
+            LintKind::MalformedValue { expected, .. } => format!("the value must be {expected}"),
+            LintKind::SixthField { .. } => "join flags with commas, and no space".into(),
+            LintKind::StrayQuote => "remove it".into(),
+            LintKind::NotFirstStage { .. } => {
+                "add first_stage_mount, unless this is recovery's fstab".into()
+            }
+            LintKind::NoVbmeta => {
+                "write avb=vbmeta on one line, unless the device tree has vbmeta/parts".into()
+            }
+            LintKind::KernelNumbered { .. } => "use /dev/block/by-name/NAME".into(),
+            LintKind::FullDiskEncryption => "use fileencryption= instead".into(),
+            LintKind::TwrpColumns => {
+                "write device, mount point, type, mount options, fs_mgr flags".into()
+            }
+            LintKind::SplitAlternatives { .. } => "move the lines together".into(),
+            LintKind::Quirk(_) => {
+                "save it as UTF-8 without a byte-order mark, with LF line ends and plain spaces"
+                    .into()
+            }
+        }
+    }
+}
+
+impl fmt::Display for Lint {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            out,
+            "line {}, column {}: {}; {}",
+            self.line,
+            self.column,
+            self.kind,
+            self.suggestion()
+        )
+    }
+}
+
+impl Fstab {
+    /// The likely mistakes, in the file's order.
+    pub fn lints(&self) -> Vec<Lint> {
+        let mut lints = self.remarks.clone();
+        lints.extend(self.entries.iter().flat_map(entry_lints));
+        let early: Vec<&Entry> =
+            self.entries.iter().filter(|entry| entry.has(Flag::FirstStageMount)).collect();
+        if early.iter().all(|entry| entry.vbmeta_partition.is_empty()) {
+            lints.extend(
+                early
+                    .iter()
+                    .find(|entry| entry.has(Flag::Avb))
+                    .map(|entry| at(entry, 4, LintKind::NoVbmeta)),
+            );
+        }
+        let mut first_lines = std::collections::BTreeMap::new();
+        for group in early.chunk_by(|left, right| left.mount_point == right.mount_point) {
+            if let [entry, ..] = group
+                && !matches!(entry.fs_type.as_str(), "overlay" | "emmc")
+                && let Some(first) = first_lines.insert(&entry.mount_point, entry.line)
+            {
+                lints.push(at(
+                    entry,
+                    1,
+                    LintKind::SplitAlternatives { mount_point: entry.mount_point.clone(), first },
+                ));
+            }
+        }
+        lints.sort_by_key(|lint| (lint.line, lint.column));
+        lints
+    }
+}
+
+fn at(entry: &Entry, field: usize, kind: LintKind) -> Lint {
+    Lint { line: entry.line, column: entry.columns[field], kind }
+}
+
+fn entry_lints(entry: &Entry) -> Vec<Lint> {
+    let mut lints = Vec::new();
+    if matches!(entry.mount_point.as_str(), "/system" | "/")
+        && entry.has(Flag::Logical)
+        && !entry.has(Flag::FirstStageMount)
+    {
+        lints.push(at(
+            entry,
+            4,
+            LintKind::NotFirstStage { mount_point: entry.mount_point.clone() },
+        ));
+    }
+    if entry.blk_device.starts_with("/dev/") && is_kernel_name(entry.partition_name()) {
+        lints.push(at(entry, 0, LintKind::KernelNumbered { device: entry.blk_device.clone() }));
+    }
+    if entry.full_disk_encryption {
+        lints.push(at(entry, 4, LintKind::FullDiskEncryption));
+    }
+    if has_twrp_columns(&entry.mount_point, &entry.fs_type) {
+        lints.push(at(entry, 1, LintKind::TwrpColumns));
+    }
+    lints
+}
+
+/// Whether `name` is like `mmcblk0p2`, `nvme0n1p3`, `sda1` or `vdb`.
+fn is_kernel_name(name: &str) -> bool {
+    let numbered = ["mmcblk[0-9]*", "nvme[0-9]*", "[sv]d[a-z]", "[sv]d[a-z][0-9]*", "xvd[a-z]*"];
+    numbered.iter().any(|pattern| crate::glob::matches(pattern, name))
+}
+
+pub(crate) fn has_twrp_columns(second: &str, third: &str) -> bool {
+    let is_type = |word: &str| {
+        matches!(
+            word,
+            "ext4" | "erofs" | "f2fs" | "vfat" | "exfat" | "emmc" | "mtd" | "yaffs2" | "auto"
+        )
+    };
+    is_type(second) && !is_type(third) && (second != "auto" || third.starts_with('/'))
+}
