@@ -1,0 +1,127 @@
+//! The hashes and signatures that AVB knows.
+
+use sha2::Digest;
+
+/// A hash function of a hash tree or hash descriptor.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HashKind {
+    Sha1,
+    Sha256,
+    Sha512,
+    Blake2b256,
+}
+
+impl HashKind {
+    pub const ALL: &[Self] = &[Self::Sha1, Self::Sha256, Self::Sha512, Self::Blake2b256];
+
+    /// The name in descriptors, which is the kernel's too.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sha1 => "sha1",
+            Self::Sha256 => "sha256",
+            Self::Sha512 => "sha512",
+            Self::Blake2b256 => "blake2b-256",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|kind| kind.name() == name)
+    }
+
+    /// The digest's length in bytes.
+    pub fn size(self) -> usize {
+        match self {
+            Self::Sha1 => 20,
+            Self::Sha256 | Self::Blake2b256 => 32,
+            Self::Sha512 => 64,
+        }
+    }
+
+    /// The digest of `parts`, one after another.
+    pub fn digest(self, parts: &[&[u8]]) -> Vec<u8> {
+        fn run<D: Digest>(parts: &[&[u8]]) -> Vec<u8> {
+            parts.iter().fold(D::new(), D::chain_update).finalize().to_vec()
+        }
+        match self {
+            Self::Sha1 => run::<sha1::Sha1>(parts),
+            Self::Sha256 => run::<sha2::Sha256>(parts),
+            Self::Sha512 => run::<sha2::Sha512>(parts),
+            Self::Blake2b256 => {
+                let mut state = blake2b_simd::Params::new().hash_length(self.size()).to_state();
+                parts
+                    .iter()
+                    .fold(&mut state, |state, part| state.update(part))
+                    .finalize()
+                    .as_bytes()
+                    .to_vec()
+            }
+        }
+    }
+}
+
+/// How a vbmeta image is signed. The values are those of its header.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Algorithm {
+    #[default]
+    None = 0,
+    Sha256Rsa2048 = 1,
+    Sha256Rsa4096 = 2,
+    Sha256Rsa8192 = 3,
+    Sha512Rsa2048 = 4,
+    Sha512Rsa4096 = 5,
+    Sha512Rsa8192 = 6,
+}
+
+impl Algorithm {
+    pub const ALL: &[Self] = &[
+        Self::None,
+        Self::Sha256Rsa2048,
+        Self::Sha256Rsa4096,
+        Self::Sha256Rsa8192,
+        Self::Sha512Rsa2048,
+        Self::Sha512Rsa4096,
+        Self::Sha512Rsa8192,
+    ];
+
+    /// The name that avbtool uses.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "NONE",
+            Self::Sha256Rsa2048 => "SHA256_RSA2048",
+            Self::Sha256Rsa4096 => "SHA256_RSA4096",
+            Self::Sha256Rsa8192 => "SHA256_RSA8192",
+            Self::Sha512Rsa2048 => "SHA512_RSA2048",
+            Self::Sha512Rsa4096 => "SHA512_RSA4096",
+            Self::Sha512Rsa8192 => "SHA512_RSA8192",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|algorithm| algorithm.name() == name)
+    }
+
+    /// `None` for an unsigned image.
+    pub fn hash(self) -> Option<HashKind> {
+        match self {
+            Self::None => None,
+            Self::Sha256Rsa2048 | Self::Sha256Rsa4096 | Self::Sha256Rsa8192 => {
+                Some(HashKind::Sha256)
+            }
+            Self::Sha512Rsa2048 | Self::Sha512Rsa4096 | Self::Sha512Rsa8192 => {
+                Some(HashKind::Sha512)
+            }
+        }
+    }
+
+    /// 0 for an unsigned image.
+    pub fn key_bits(self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::Sha256Rsa2048 | Self::Sha512Rsa2048 => 2048,
+            Self::Sha256Rsa4096 | Self::Sha512Rsa4096 => 4096,
+            Self::Sha256Rsa8192 | Self::Sha512Rsa8192 => 8192,
+        }
+    }
+}
