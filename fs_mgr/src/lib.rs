@@ -3,13 +3,22 @@
 
 pub mod avb;
 mod crc32;
+#[cfg(feature = "device")]
+pub mod device;
+pub mod dm;
+pub mod dsu;
 pub mod gpt;
 pub mod hex;
 pub mod lp;
 pub mod misc;
+pub mod modules;
+mod parallel;
 pub mod probe;
+pub mod props;
+pub mod report;
 pub mod sparse;
 pub mod volume;
+pub mod world;
 
 pub use crc32::crc32;
 
