@@ -1,0 +1,126 @@
+//! Who signs a vbmeta image: a key at hand, or a program in front of one.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use fs_mgr::avb::{Algorithm, HashKind};
+
+use crate::error::{Error, Result};
+use crate::keys::{PrivateKey, PublicKey};
+
+/// A key, and the algorithm that it signs with.
+#[derive(Debug, Clone)]
+pub struct Signer {
+    algorithm: Algorithm,
+    method: Method,
+}
+
+/// A program that does the raw RSA operation, in avbtool's protocol. Its first two arguments are
+/// the algorithm's name and the key's path.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Helper {
+    /// Reads the padded digest on standard input, and writes the signature to standard output.
+    Piped(PathBuf),
+    /// Replaces the padded digest with the signature in the file that its third argument names.
+    WithFiles(PathBuf),
+}
+
+#[derive(Debug, Clone)]
+enum Method {
+    Key(Box<PrivateKey>),
+    Helper { helper: Helper, key_path: PathBuf, public: PublicKey },
+}
+
+impl Signer {
+    /// Signs with SHA-256.
+    pub fn new(key: PrivateKey) -> Self {
+        let algorithm = match key.public_key().bits() {
+            2048 => Algorithm::Sha256Rsa2048,
+            4096 => Algorithm::Sha256Rsa4096,
+            _ => Algorithm::Sha256Rsa8192,
+        };
+        Self { algorithm, method: Method::Key(Box::new(key)) }
+    }
+
+    /// Signs with `algorithm`, which must be for the key's size.
+    pub fn with_algorithm(key: PrivateKey, algorithm: Algorithm) -> Result<Self> {
+        Self { algorithm, method: Method::Key(Box::new(key)) }.checked()
+    }
+
+    /// Signs through `helper`. The file at `key_path` need hold only the public key.
+    pub fn with_helper(helper: Helper, key_path: &Path, algorithm: Algorithm) -> Result<Self> {
+        let (public, key_path) = (PublicKey::load(key_path)?, key_path.to_owned());
+        Self { algorithm, method: Method::Helper { helper, key_path, public } }.checked()
+    }
+
+    /// The key that checks this signer's work.
+    pub fn public_key(&self) -> &PublicKey {
+        match &self.method {
+            Method::Key(key) => key.public_key(),
+            Method::Helper { public, .. } => public,
+        }
+    }
+
+    /// The algorithm in the images that it signs.
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    fn checked(self) -> Result<Self> {
+        match self.public_key().bits() {
+            bits if bits == self.algorithm.key_bits() => Ok(self),
+            bits => Err(Error::KeyForAlgorithm { bits, algorithm: self.algorithm.name() }),
+        }
+    }
+
+    pub(super) fn sign(&self, digest: &[u8]) -> Result<Vec<u8>> {
+        let hash = self.algorithm.hash().unwrap_or(HashKind::Sha256);
+        match &self.method {
+            Method::Key(key) => key.sign(hash, digest),
+            Method::Helper { helper, key_path, public } => {
+                let (Helper::Piped(program) | Helper::WithFiles(program)) = helper;
+                let mut command = Command::new(program);
+                command.arg(self.algorithm.name()).arg(key_path);
+                helper.run(command, &pad(hash, digest, public.bits() / 8)).map_err(|error| {
+                    Error::Signing { reason: format!("the helper {}: {error}", program.display()) }
+                })
+            }
+        }
+    }
+}
+
+impl Helper {
+    fn run(&self, mut command: Command, message: &[u8]) -> io::Result<Vec<u8>> {
+        let mut file = tempfile::NamedTempFile::new()?;
+        file.write_all(message)?;
+        let (status, signature) = match self {
+            Self::Piped(_) => {
+                let output = command.stdin(file.reopen()?).stderr(Stdio::inherit()).output()?;
+                (output.status, output.stdout)
+            }
+            Self::WithFiles(_) => (command.arg(file.path()).status()?, std::fs::read(file.path())?),
+        };
+        if !status.success() {
+            return Err(io::Error::other(format!("it ended with {status}")));
+        }
+        if signature.len() != message.len() {
+            let (found, expected) = (signature.len(), message.len());
+            return Err(io::Error::other(format!("it returned {found} bytes, not {expected}")));
+        }
+        Ok(signature)
+    }
+}
+
+/// EMSA-PKCS1-v1_5 of RFC 8017, section 9.2.
+fn pad(hash: HashKind, digest: &[u8], size: usize) -> Vec<u8> {
+    let digest_info: &[u8] = match hash {
+        HashKind::Sha512 => {
+            b"\x30\x51\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x03\x05\x00\x04\x40"
+        }
+        _ => b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20",
+    };
+    let filler = vec![0xff; size - digest_info.len() - digest.len() - 3];
+    [&[0, 1], &filler[..], &[0], digest_info, digest].concat()
+}

@@ -1,0 +1,68 @@
+//! Takes logical partitions out of a super image.
+
+use std::path::{Path, PathBuf};
+
+use fs_mgr::SECTOR;
+use fs_mgr::lp::{Extent, Metadata, Partition};
+use fs_mgr::volume::{Volume, Window};
+
+use super::{LayoutError, is_plain_name};
+use crate::error::{Error, PathContext, Result, require_within};
+use crate::input::ImageFile;
+use crate::mosaic::Mosaic;
+use crate::output::Output;
+
+/// Writes each of `partitions` to `NAME.img` in `folder`, and returns the paths. `devices` are the
+/// images of the metadata's block devices, in its order. Nothing is written unless all is there.
+pub fn unpack(
+    metadata: &Metadata,
+    partitions: &[&Partition],
+    devices: &[ImageFile],
+    folder: &Path,
+) -> Result<Vec<PathBuf>> {
+    let inputs: Vec<PathBuf> =
+        devices.iter().filter_map(|device| device.path().canonicalize().ok()).collect();
+    let mut planned = Vec::new();
+    for partition in partitions {
+        if !is_plain_name(&partition.name) {
+            return Err(LayoutError::Name { kind: "file", name: partition.name.clone() }.into());
+        }
+        let path = folder.join(format!("{}.img", partition.name));
+        if path.canonicalize().is_ok_and(|path| inputs.contains(&path)) {
+            return Err(Error::parameter("output", path.display(), "a file that is not an input"));
+        }
+        planned.push((path, content(metadata, partition, devices)?));
+    }
+    std::fs::create_dir_all(folder).writing(folder)?;
+    for (path, content) in &planned {
+        Output::filled(path, |file| content.write_raw(file))?.commit()?;
+    }
+    Ok(planned.into_iter().map(|(path, _)| path).collect())
+}
+
+fn content<'a>(
+    metadata: &Metadata,
+    partition: &Partition,
+    devices: &'a [ImageFile],
+) -> Result<Mosaic<'a>> {
+    let mut content = Mosaic::default();
+    for extent in &partition.extents {
+        let size = extent.sectors().saturating_mul(SECTOR);
+        let Extent::Linear { device, start, .. } = *extent else {
+            content.skip_to(content.size().saturating_add(size));
+            continue;
+        };
+        let image = devices.get(device).ok_or_else(|| LayoutError::Unknown {
+            kind: "image for the block device",
+            name: metadata
+                .block_devices
+                .get(device)
+                .map(|device| device.name.clone())
+                .unwrap_or_default(),
+        })?;
+        let offset = start.saturating_mul(SECTOR);
+        require_within(&format!("partition '{}'", partition.name), offset, size, image.size())?;
+        content.push(Window::new(image, offset, size), size);
+    }
+    Ok(content)
+}
