@@ -1,1 +1,3 @@
-//! The rest of a device's life after the first stage: DSU, updates, late mounts and live properties.
+//! The other half of fs_mgr: what a running device does to its partitions. Needs the feature `device`.
+
+pub mod package;
