@@ -19,6 +19,7 @@ pub mod verity;
 
 pub use error::{Error, Result};
 pub use input::{ImageFile, read_file};
+pub use mosaic::Mosaic;
 pub use output::{Output, write_file};
 
 /// Called from any thread with the number of bytes just dealt with.

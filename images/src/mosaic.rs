@@ -12,9 +12,9 @@ use crate::{is_zero, length};
 /// The unit in which zeros become holes in a file.
 const HOLE: usize = 4096;
 
-/// Pieces in order and apart. The gaps between them read as zeros.
+/// A volume made of pieces of others, in order. The gaps between them read as zeros.
 #[derive(Default)]
-pub(crate) struct Mosaic<'a> {
+pub struct Mosaic<'a> {
     pieces: Vec<Piece<'a>>,
     size: u64,
 }
@@ -27,14 +27,14 @@ pub(crate) struct Piece<'a> {
 }
 
 impl<'a> Mosaic<'a> {
-    /// Appends `size` bytes of `source`.
+    /// Appends `source`, cut or padded with zeros to `size` bytes.
     pub fn push(&mut self, source: impl Volume + 'a, size: u64) {
         self.pieces.push(Piece { offset: self.size, size, source: Box::new(source) });
         self.size = self.size.saturating_add(size);
     }
 
     /// Appends `source`, padded to a multiple of `unit`.
-    pub fn push_padded(&mut self, source: impl Volume + 'a, unit: u64) {
+    pub(crate) fn push_padded(&mut self, source: impl Volume + 'a, unit: u64) {
         let size = source.size().next_multiple_of(unit);
         self.push(source, size);
     }
@@ -44,12 +44,12 @@ impl<'a> Mosaic<'a> {
         self.size = self.size.max(offset);
     }
 
-    pub fn pieces(&self) -> &[Piece<'a>] {
+    pub(crate) fn pieces(&self) -> &[Piece<'a>] {
         &self.pieces
     }
 
     /// Writes the image to an empty file.
-    pub fn write_raw(&self, file: &File) -> io::Result<()> {
+    pub(crate) fn write_raw(&self, file: &File) -> io::Result<()> {
         file.set_len(self.size)?;
         self.pieces.iter().try_for_each(|piece| copy_into_hole(piece, file, piece.offset))
     }
