@@ -1,0 +1,40 @@
+# Each target first installs what it lacks: see scripts/setup.
+
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
+
+.PHONY: help boot test lint dist bench fuzz soak clean
+
+help: ## Show this list
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
+
+boot: ## Build a device and boot it under QEMU; ARGS go to `firststage boot`
+	@scripts/setup boot
+	cargo run -p firststage -- boot $(ARGS)
+
+test: ## Run all tests, the scenarios under QEMU too
+	@scripts/setup boot cross test
+	cargo test --workspace --all-features --no-fail-fast
+
+lint: ## Check format, lints and types
+	@scripts/setup lint
+	scripts/lint
+
+dist: ## Build dist/: firststage, each architecture's init and fs_mgr, and a tarball
+	@scripts/setup cross
+	scripts/dist
+
+bench: ## Measure the boot by phase, then the host tools
+	@scripts/setup boot bench
+	cargo run -p qemu-tests --example boot_time
+	cargo bench -p images -p firststage
+
+fuzz: ## Fuzz each parser; ARGS go to fuzz/run
+	@scripts/setup
+	fuzz/run $(ARGS)
+
+soak: ## Boot 200 times on two CPUs; ARGS is another count
+	@scripts/setup boot
+	cargo run -p qemu-tests --example soak -- $(ARGS)
+
+clean: ## Remove what was built; the kernels stay in the cache
+	rm -rf target dist
