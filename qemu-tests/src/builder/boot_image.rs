@@ -1,0 +1,157 @@
+//! The ramdisk, and the boot image around it.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use fs_mgr::avb::Vbmeta;
+use images::avb::{HashFooter, VbmetaSpec};
+use ramdisk::{BootImage, Compression, ImageKind, KernelImage, ModuleTree, Section, Tree};
+
+use super::signing::{DSU_KEY, public_key, salt};
+use super::{Builder, MIB, fstab_text};
+use crate::description::{Filesystem, Trust};
+use crate::guest::Program;
+use crate::kernel::Kernel;
+use crate::{host, launcher, progress};
+
+const MODULES: &str = "lib/modules";
+/// Where a ramdisk that is also the recovery keeps the first stage's files.
+const NORMAL_BOOT_ROOT: &str = "first_stage_ramdisk";
+
+pub struct SignedBoot {
+    pub path: PathBuf,
+    pub vbmeta: Vbmeta,
+}
+
+impl Builder<'_> {
+    pub(super) fn boot_image(&self, ramdisk_path: &Path, path: &Path) -> Result<SignedBoot> {
+        let kernel =
+            (!self.description.kernel.none).then(|| Kernel::of(self.description)).transpose()?;
+        // Compiled before the step is shown, since each has a step of its own.
+        self.program(Program::Init).and(self.program(Program::SecondStage))?;
+        let _step = progress::step("building the boot image");
+        let ramdisk = Compression::Lz4.compress(&self.ramdisk(kernel.as_ref())?.to_cpio())?;
+        host::write(ramdisk_path, &ramdisk)?;
+        let mut image = BootImage::new(ImageKind::Boot, 4, 4096)?;
+        image
+            .set_section(Section::Kernel, kernel.map(|kernel| kernel.image).unwrap_or_default())?;
+        image.set_section(Section::Ramdisk, ramdisk)?;
+        let image = image.encode();
+        let mut footer = HashFooter::new("boot");
+        // With room for a ramdisk that has grown.
+        footer.partition_size = Some((image.len() as u64 + MIB).next_multiple_of(MIB));
+        footer.salt = Some(salt("boot"));
+        let signed = footer.sign_bytes(&image, &VbmetaSpec::default())?;
+        host::write(path, &signed)?;
+        Ok(SignedBoot { path: path.into(), vbmeta: Vbmeta::find(&signed)?.0 })
+    }
+
+    fn ramdisk(&self, kernel: Option<&Kernel>) -> Result<Tree> {
+        let description = self.description;
+        let mut tree = Tree::skeleton();
+        tree.add_file("init", 0o750, self.program(Program::Init)?)?;
+        let root = if description.ramdisk.recovery { NORMAL_BOOT_ROOT } else { "" };
+        tree.add_mount_points(&format!("/{root}"))?;
+        tree.add_file(
+            &format!("{root}/fstab.{}", description.hardware),
+            0o644,
+            self.fstab.as_bytes(),
+        )?;
+        let mut keys = vec![(DSU_KEY, public_key(description, DSU_KEY)?)];
+        for (name, partition) in
+            description.partitions().filter(|(_, partition)| partition.trust() == Trust::Standalone)
+        {
+            keys.push((name, self.footer_key(partition)?));
+        }
+        for (name, key) in keys {
+            tree.add_file(
+                &format!("{root}/{}", fstab_text::key_file(name)),
+                0o644,
+                key.avb_bytes(),
+            )?;
+        }
+        if description.ramdisk.recovery {
+            self.add_second_stage(&mut tree, description.needs_shell())?;
+            tree.add_file("system/bin/recovery", 0o755, self.program(Program::SecondStage)?)?;
+        }
+        if description.ramdisk.shell {
+            self.add_shell(&mut tree)?;
+        }
+        if let Some(kernel) = kernel {
+            self.add_modules(&mut tree, kernel)?;
+        }
+        self.add_files(&mut tree, &description.ramdisk.files).context("ramdisk.files")?;
+        Ok(tree)
+    }
+
+    /// The drivers that the described disks and partitions need, then those that are asked for.
+    fn modules_to_load(&self, available: &ModuleTree) -> Vec<&str> {
+        let description = self.description;
+        let dsu = description.dsu.iter().flat_map(|dsu| dsu.partitions.values());
+        let partitions: Vec<_> =
+            description.partitions().map(|(_, partition)| partition).chain(dsu).collect();
+        let uses = |fs| partitions.iter().any(|partition| partition.fs == fs);
+        // The kernel would ask modprobe for these hashes, and a ramdisk has none.
+        let mut names = vec!["crc32c_generic"];
+        names.extend(uses(Filesystem::F2fs).then_some("crc32_generic"));
+        names.extend(
+            partitions
+                .iter()
+                .any(|partition| partition.hash.starts_with("blake2b"))
+                .then_some("blake2b_generic"),
+        );
+        names.extend(description.kernel.ramoops.then_some("ramoops"));
+        names.extend(description.disks.values().flat_map(|disk| launcher::modules_for(disk.bus)));
+        names.extend(["dm_mod", "dm_verity"]);
+        names.extend(
+            partitions.iter().map(|partition| partition.fs.name()).collect::<BTreeSet<_>>(),
+        );
+        // Another kernel may have them built in without saying so.
+        names.retain(|name| available.has(name));
+        names.extend(description.kernel.load.iter().map(String::as_str));
+        names
+    }
+
+    fn add_modules(&self, tree: &mut Tree, kernel: &Kernel) -> Result<()> {
+        let Some(folder) = &kernel.modules else { return Ok(()) };
+        let settings = &self.description.kernel;
+        let available = ModuleTree::open(folder)?;
+        let mut names = self.modules_to_load(&available);
+        let mut flat = Tree::new();
+        available.select(&names)?.add_to(&mut flat)?;
+        if !settings.carry.is_empty() {
+            let list_path = format!("{MODULES}/modules.load");
+            let list = flat.read(&list_path).unwrap_or_default().to_vec();
+            names.extend(settings.carry.iter().map(String::as_str));
+            available.select(&names)?.add_to(&mut flat)?;
+            flat.add_file(&list_path, 0o644, list)?;
+        }
+
+        let mut home = MODULES.to_owned();
+        if settings.release_folder {
+            home += &format!(
+                "/{}",
+                KernelImage::parse(&kernel.image)?
+                    .release()
+                    .context("the kernel names no release")?
+            );
+        }
+        let extension = if settings.compressed_modules { ".ko.xz" } else { ".ko" };
+        for name in flat.list(MODULES).unwrap_or_default() {
+            let content = flat.read(&format!("{MODULES}/{name}")).unwrap_or_default();
+            let content = match name {
+                "modules.dep" | "modules.load" => String::from_utf8_lossy(content)
+                    .replace(".ko", extension)
+                    .replace(MODULES, &home)
+                    .into_bytes(),
+                _ if name.ends_with(".ko") && settings.compressed_modules => {
+                    Compression::Xz.compress(content)?
+                }
+                _ => content.to_vec(),
+            };
+            tree.add_file(&format!("{home}/{}", name.replace(".ko", extension)), 0o644, content)?;
+        }
+        Ok(())
+    }
+}

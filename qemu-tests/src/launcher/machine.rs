@@ -1,0 +1,223 @@
+//! The emulated hardware: QEMU's arguments, and what the kernel must be told about it.
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use second_stage::PORT_PARAMETER;
+
+use super::Launch;
+use crate::description::{Bus, Disk, MAIN_DISK};
+use crate::device::Stored;
+use crate::{Arch, Device, host};
+
+const MEMORY: &str = "512M";
+/// The addresses of the pstore, clear of the kernel below and the ramdisk above.
+pub const RAMOOPS: Range<u64> = 0x1000_0000..0x1010_0000;
+const FIRST_DISK_SLOT: usize = 4;
+
+/// The file names in QEMU's working folder.
+pub const KERNEL: &str = "kernel";
+pub const RAMDISK: &str = "ramdisk";
+pub const PORT_SOCKET: &str = "port";
+pub const MONITOR_SOCKET: &str = "monitor";
+
+pub fn kernel_parameters(device: &Stored) -> String {
+    let (console, port) = match device.arch {
+        Arch::X86_64 => ("ttyS0", "ttyS1"),
+        Arch::Aarch64 => ("ttyAMA0", "ttyS0"),
+    };
+    let mut line = format!(
+        "console={console} {PORT_PARAMETER}={port} panic=-1 security=selinux cryptomgr.notests"
+    );
+    if device.arch == Arch::X86_64 {
+        // On a busy host the kernel can miss the timer's first ticks, and panics over it.
+        line += " no_timer_check";
+    }
+    if device.ramoops {
+        let (start, size) = (RAMOOPS.start, RAMOOPS.end - RAMOOPS.start);
+        line += &format!(
+            " memmap={size:#x}${start:#x} ramoops.mem_address={start:#x} ramoops.mem_size={size:#x}"
+        );
+        // Debian's kernel has neither pmsg nor the console log, so its log is saved at each restart.
+        line += " ramoops.record_size=0x10000 ramoops.max_reason=4 pstore.compress=none";
+    }
+    line
+}
+
+pub fn modules_for(bus: Bus) -> &'static [&'static str] {
+    match bus {
+        Bus::Virtio => &["virtio_pci", "virtio_blk"],
+        Bus::Scsi => &["virtio_pci", "virtio_scsi", "sd_mod"],
+        Bus::Nvme => &["nvme"],
+        Bus::Mmc => &["sdhci_pci", "mmc_block"],
+        Bus::Platform => &["virtio_mmio", "virtio_blk"],
+    }
+}
+
+/// The controller of the disk at `index`, as `androidboot.boot_devices` names it.
+pub fn controller_path(arch: Arch, index: usize, bus: Bus) -> String {
+    match (bus, arch) {
+        (Bus::Platform, _) => format!("{:x}.virtio_mmio", 0xa00_0000 + 0x200 * index),
+        (_, Arch::X86_64) => format!("pci0000:00/0000:00:{:02x}.0", FIRST_DISK_SLOT + index),
+        // The PCI host is itself a platform device here, and Android names the nearest of those.
+        (_, Arch::Aarch64) => "4010000000.pcie".into(),
+    }
+}
+
+fn bare_machine(arch: Arch, kvm: bool, options: &str) -> Result<Command> {
+    let mut qemu = host::tool(&format!("qemu-system-{arch}"))?;
+    let (machine, cpu) = match arch {
+        // Without a source of randomness, making a UUID stalls for a second.
+        Arch::X86_64 => ("q35,sata=off,smbus=off", "qemu64,+rdrand"),
+        Arch::Aarch64 => ("virt", "cortex-a72"),
+    };
+    qemu.args(["-M", &format!("{machine}{options}"), "-m", MEMORY]);
+    qemu.args(if kvm { ["-accel", "kvm", "-cpu", "host"] } else { ["-accel", "tcg", "-cpu", cpu] });
+    qemu.args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
+    Ok(qemu)
+}
+
+/// The command for one power-on, to be run in the folder `work`.
+pub fn command(device: &Device, launch: &Launch, cmdline: &str, work: &Path) -> Result<Command> {
+    let stored = &device.stored;
+    let mut qemu = bare_machine(
+        stored.arch,
+        launch.kvm,
+        if stored.ramoops { ",memory-backend=ram" } else { "" },
+    )?;
+    qemu.current_dir(work).args(["-smp", &launch.cpus.to_string()]);
+    qemu.args(["-kernel", KERNEL, "-initrd", RAMDISK, "-append", cmdline]);
+    if launch.counted_clock {
+        qemu.args(["-icount", "shift=0"]);
+    }
+    // QEMU gets its files through links, since a comma or colon in a path would be read as syntax.
+    let link = |name: &str, target: &Path| std::os::unix::fs::symlink(target, work.join(name));
+    if stored.ramoops {
+        link("memory", &device.memory())?;
+        qemu.args([
+            "-object",
+            &format!("memory-backend-file,id=ram,size={MEMORY},mem-path=memory,share=on"),
+        ]);
+    }
+    if !stored.device_tree.is_empty() {
+        write_device_tree(stored, launch, &work.join("tree.dtb"))?;
+        qemu.args(["-dtb", "tree.dtb"]);
+    }
+    qemu.args(["-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console"]);
+    qemu.args([
+        "-qmp",
+        &format!("unix:{MONITOR_SOCKET}"),
+        "-chardev",
+        &format!("socket,id=port,path={PORT_SOCKET}"),
+    ]);
+    qemu.args(match stored.arch {
+        Arch::X86_64 => ["-serial", "chardev:port"],
+        Arch::Aarch64 => ["-device", "pci-serial,chardev=port,addr=2"],
+    });
+    for (index, (name, disk)) in stored.disks.iter().enumerate() {
+        let mut file = format!("disk{index}");
+        link(&file, &device.disk(name))?;
+        let cut = launch.cut_after_writes.filter(|_| name == MAIN_DISK);
+        let faults = fault_rules(device, disk, cut)?;
+        if !faults.is_empty() {
+            host::write(&work.join(format!("{file}.faults")), faults)?;
+            file = format!("blkdebug:{file}.faults:{file}");
+        }
+        let on_write_error = if cut.is_some() { "stop" } else { "report" };
+        let read_only = if disk.read_only { "on" } else { "off" };
+        let options =
+            format!("format=raw,if=none,cache=unsafe,werror={on_write_error},readonly={read_only}");
+        qemu.args(["-drive", &format!("id=drive{index},file={file},{options}")]);
+        let is_present = !disk.absent && disk.late_seconds.is_none();
+        for device in
+            controller(index, disk).into_iter().chain(is_present.then(|| disk_device(index, disk)))
+        {
+            qemu.args(["-device", &device]);
+        }
+    }
+    Ok(qemu)
+}
+
+fn is_behind_port(disk: &Disk) -> bool {
+    disk.absent || disk.late_seconds.is_some()
+}
+
+fn controller(index: usize, disk: &Disk) -> Option<String> {
+    let place = format!("id=controller{index},addr={:x}", FIRST_DISK_SLOT + index);
+    match disk.bus {
+        Bus::Scsi => Some(format!("virtio-scsi-pci,{place}")),
+        Bus::Mmc => Some(format!("sdhci-pci,{place}")),
+        // PCI Express takes new devices only at a port.
+        Bus::Virtio | Bus::Nvme if is_behind_port(disk) => {
+            Some(format!("pcie-root-port,{place},chassis={index}"))
+        }
+        Bus::Virtio | Bus::Nvme | Bus::Platform => None,
+    }
+}
+
+/// The disk itself, for `-device` and for `device_add`.
+pub fn disk_device(index: usize, disk: &Disk) -> String {
+    let drive = format!(
+        "drive=drive{index},logical_block_size={0},physical_block_size={0}",
+        disk.sector_size
+    );
+    let place = if is_behind_port(disk) {
+        format!("bus=controller{index}")
+    } else {
+        format!("addr={:x}", FIRST_DISK_SLOT + index)
+    };
+    match disk.bus {
+        Bus::Virtio => format!("virtio-blk-pci,{place},{drive}"),
+        Bus::Nvme => format!("nvme,serial=disk{index},{place},{drive}"),
+        Bus::Scsi => format!("scsi-hd,bus=controller{index}.0,{drive}"),
+        Bus::Mmc => format!("sd-card,drive=drive{index}"),
+        Bus::Platform => format!("virtio-blk-device,bus=virtio-mmio-bus.{index},{drive}"),
+    }
+}
+
+/// Rules for QEMU's blkdebug driver. Its state counts the writes; the one that fails stops the machine.
+fn fault_rules(device: &Device, disk: &Disk, cut_after_writes: Option<u64>) -> Result<String> {
+    let mut rules = String::new();
+    let mut rule = |kind: &str, settings: &[(&str, &dyn std::fmt::Display)]| {
+        writeln!(rules, "[{kind}]")?;
+        settings.iter().try_for_each(|(key, value)| writeln!(rules, "{key} = \"{value}\""))
+    };
+    for error in &disk.read_errors {
+        let sector = (device.gpt_entry(&error.partition)?.offset + error.offset.0) / fs_mgr::SECTOR;
+        rule("inject-error", &[("event", &"read_aio"), ("iotype", &"read"), ("sector", &sector)])?;
+    }
+    if let Some(writes) = cut_after_writes {
+        for state in 1..=writes {
+            rule(
+                "set-state",
+                &[("event", &"write_aio"), ("state", &state), ("new_state", &(state + 1))],
+            )?;
+        }
+        rule(
+            "inject-error",
+            &[("event", &"write_aio"), ("iotype", &"write"), ("state", &(writes + 1))],
+        )?;
+    }
+    Ok(rules)
+}
+
+/// Writes the machine's own device tree with the description's properties added.
+fn write_device_tree(device: &Stored, launch: &Launch, path: &Path) -> Result<()> {
+    let mut dump = bare_machine(device.arch, launch.kvm, ",dumpdtb=tree.dtb")?;
+    host::run(
+        dump.args(["-smp", &launch.cpus.to_string()]).current_dir(path.parent().unwrap_or(path)),
+    )?;
+    for (property, value) in &device.device_tree {
+        let (node, name) =
+            property.trim_start_matches('/').rsplit_once('/').unwrap_or(("", property));
+        host::run(host::tool("fdtput")?.args(["-p", "-t", "s", "--"]).arg(path).args([
+            &format!("/{node}"),
+            name,
+            value,
+        ]))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! Runs a device under QEMU and talks to its second stage.
+
+mod machine;
+mod monitor;
+mod outcome;
+mod process;
+mod vm;
+
+use std::time::Duration;
+
+pub(crate) use machine::{RAMOOPS, controller_path, kernel_parameters, modules_for};
+pub use outcome::{Boot, Outcome};
+pub use vm::Vm;
+
+/// How one power-on is run.
+#[derive(Clone, Debug)]
+pub struct Launch {
+    cpus: u32,
+    kvm: bool,
+    counted_clock: bool,
+    echo_console: bool,
+    cut_after_writes: Option<u64>,
+    timeout: Duration,
+}
+
+impl Default for Launch {
+    fn default() -> Self {
+        Self {
+            cpus: 1,
+            kvm: false,
+            counted_clock: false,
+            echo_console: false,
+            cut_after_writes: None,
+            timeout: Duration::from_secs(300),
+        }
+    }
+}
+
+impl Launch {
+    #[must_use]
+    pub fn cpus(self, cpus: u32) -> Self {
+        Self { cpus, ..self }
+    }
+
+    #[must_use]
+    pub fn kvm(self, kvm: bool) -> Self {
+        Self { kvm, ..self }
+    }
+
+    /// The guest's clock counts a nanosecond for each instruction, whatever the host's load.
+    #[must_use]
+    pub fn counted_clock(self) -> Self {
+        Self { counted_clock: true, ..self }
+    }
+
+    /// Copies the kernel's log to standard error as it comes.
+    #[must_use]
+    pub fn echo_console(self, echo_console: bool) -> Self {
+        Self { echo_console, ..self }
+    }
+
+    /// Cuts the power when the kernel has written to the disk `main` this many times.
+    #[must_use]
+    pub fn cut_after_writes(self, writes: u64) -> Self {
+        Self { cut_after_writes: Some(writes), ..self }
+    }
+
+    /// How long to wait for each answer of the device before it counts as hung.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub(crate) fn is_quiet(&self) -> bool {
+        !self.echo_console
+    }
+}

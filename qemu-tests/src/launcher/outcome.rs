@@ -1,0 +1,117 @@
+//! How a boot ended.
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+use second_stage::{Output, Report};
+
+use crate::description::Slot;
+use crate::host;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    PoweredOff,
+    /// With the word for the bootloader, which may be empty.
+    Reboot(String),
+    Panic,
+    Hang,
+    PowerCut,
+    /// The bootloader started no kernel, for this reason.
+    Refused(String),
+}
+
+impl Outcome {
+    /// Reads the kernel's last words.
+    pub(super) fn from_log(log: &str) -> Option<Self> {
+        log.lines().rev().map(message).find_map(|line| {
+            if let Some(rest) = line.strip_prefix("reboot: Restarting system") {
+                Some(Self::Reboot(rest.split('\'').nth(1).unwrap_or_default().to_owned()))
+            } else if line.starts_with("reboot: Power down") {
+                Some(Self::PoweredOff)
+            } else {
+                line.starts_with("Kernel panic").then_some(Self::Panic)
+            }
+        })
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::PoweredOff => write!(f, "the device powered off"),
+            Self::Reboot(target) if target.is_empty() => write!(f, "the device restarted"),
+            Self::Reboot(target) => write!(f, "the device restarted with '{target}'"),
+            Self::Panic => write!(f, "the kernel panicked"),
+            Self::Hang => write!(f, "the device stopped answering"),
+            Self::PowerCut => write!(f, "the power was cut"),
+            Self::Refused(reason) => write!(f, "the bootloader refused to boot: {reason}"),
+        }
+    }
+}
+
+/// One power-on, from start to end.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Boot {
+    pub outcome: Outcome,
+    /// The slot that the bootloader chose; `None` without slots, or if it chose none.
+    pub slot: Option<Slot>,
+    /// The bootloader's remarks, then the kernel's console.
+    pub log: String,
+    /// `None` if the second stage was not reached.
+    pub report: Option<Report>,
+    /// Of each command that ran, in order.
+    pub outputs: Vec<Output>,
+}
+
+impl Boot {
+    pub(crate) fn refused(reason: String, log: String) -> Self {
+        Self {
+            outcome: Outcome::Refused(reason),
+            slot: None,
+            log,
+            report: None,
+            outputs: Vec::new(),
+        }
+    }
+
+    /// The second stage's report, or an error that quotes the end of the log.
+    pub fn report(&self) -> Result<&Report> {
+        self.report.as_ref().with_context(|| unexpected_end(&self.outcome, &self.log))
+    }
+
+    /// The lines of the log without their times.
+    pub fn messages(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.log.lines().map(message)
+    }
+
+    /// The init's lines, without `init: `.
+    pub fn init_messages(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.messages().filter_map(|line| line.strip_prefix("init: "))
+    }
+
+    /// What the init gave as the cause of its failure.
+    pub fn cause(&self) -> Option<&str> {
+        self.init_messages().rev().find_map(|line| line.strip_prefix("cause: "))
+    }
+
+    pub fn hint(&self) -> Option<&str> {
+        self.init_messages().rev().find_map(|line| line.strip_prefix("hint: "))
+    }
+}
+
+pub(super) fn unexpected_end(outcome: &Outcome, log: &str) -> String {
+    format!(
+        "no answer from the second stage: {outcome}. The log ends:\n{}",
+        host::last_lines(log, 40)
+    )
+}
+
+/// A console line without its `[time]` and, where the kernel prints one, its `[caller]`.
+fn message(mut line: &str) -> &str {
+    while let Some((_, rest)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+        line = rest;
+    }
+    line.trim_start()
+}

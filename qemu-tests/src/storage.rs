@@ -1,0 +1,184 @@
+//! The partitions of a device that is switched off, read and written from the host.
+
+use std::fs::OpenOptions;
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use fs_mgr::SECTOR;
+use fs_mgr::gpt::{self, Gpt};
+use fs_mgr::lp::{self, Extent, Metadata};
+use fs_mgr::volume::{FileVolume, Volume, Window, check_range};
+
+use crate::description::SUPER;
+use crate::launcher::RAMOOPS;
+use crate::{Device, host};
+
+impl Device {
+    /// A GPT partition, one in super, or a DSU's, by its name with the suffix. It is writable.
+    pub fn partition(&self, name: &str) -> Result<Box<dyn Volume>> {
+        if let Some(physical) = self.physical(name)? {
+            return Ok(physical);
+        }
+        let missing = || format!("the device has no partition {name:?}");
+        let metadata = self.metadata_for(name).with_context(missing)?;
+        let mut pieces = Vec::new();
+        let devices = metadata
+            .block_devices
+            .iter()
+            .map(|device| self.physical(&device.name)?.with_context(missing));
+        let mut size = 0;
+        for extent in &metadata.partition(name).with_context(missing)?.extents {
+            pieces.push((size, *extent));
+            size += extent.sectors() * SECTOR;
+        }
+        Ok(Box::new(Logical { devices: devices.collect::<Result<_>>()?, pieces, size }))
+    }
+
+    pub fn read(&self, partition: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
+        self.partition(partition)?
+            .read_vec(offset, length)
+            .with_context(|| format!("reading {partition}"))
+    }
+
+    pub fn write(&self, partition: &str, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.partition(partition)?
+            .write_at(bytes, offset)
+            .with_context(|| format!("writing {partition}"))
+    }
+
+    /// A file in an ext4 GPT partition, as a mount would find it: with the journal played back.
+    pub fn read_file(&self, partition: &str, path: &str) -> Result<Option<Vec<u8>>> {
+        ensure!(!path.contains(['"', '\n']), "cannot ask debugfs for {path:?}");
+        let work = tempfile::tempdir()?;
+        images::sparse::expand(&self.partition(partition)?, work.path().join("image"))?;
+        // Its exit code says that it changed something; debugfs fails below if the image is no ext4.
+        host::tool("e2fsck")?
+            .args(["-y", "-E", "journal_only", "image"])
+            .current_dir(&work)
+            .output()?;
+        host::run(host::tool("dumpe2fs")?.args(["-h", "image"]).current_dir(&work))?;
+        host::run(
+            host::tool("debugfs")?
+                .args(["-R", &format!("dump \"{path}\" file"), "image"])
+                .current_dir(&work),
+        )?;
+        let file = work.path().join("file");
+        file.exists().then(|| host::read(&file)).transpose()
+    }
+
+    /// The memory of the pstore that `kernel.ramoops` sets up.
+    pub fn ramoops(&self) -> Result<Vec<u8>> {
+        let memory = FileVolume::open(self.memory())
+            .context("the device has not booted with kernel.ramoops")?;
+        Ok(memory.read_vec(RAMOOPS.start, usize::try_from(RAMOOPS.end - RAMOOPS.start)?)?)
+    }
+
+    /// The GPT entry with this label, from the first disk that has one.
+    pub fn gpt_entry(&self, label: &str) -> Result<gpt::Partition> {
+        Ok(self.find(label)?.with_context(|| format!("no disk has a partition {label:?}"))?.1)
+    }
+
+    pub(crate) fn physical(&self, label: &str) -> Result<Option<Box<dyn Volume>>> {
+        let Some((disk, entry)) = self.find(label)? else { return Ok(None) };
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .open(&disk)
+            .with_context(|| disk.display().to_string())?;
+        Ok(Some(Box::new(Window::new(FileVolume::new(file)?, entry.offset, entry.size))))
+    }
+
+    fn find(&self, label: &str) -> Result<Option<(PathBuf, gpt::Partition)>> {
+        for path in self.stored.disks.iter().map(|(name, _)| self.disk(name)) {
+            let table = match Gpt::read(
+                &FileVolume::open(&path).with_context(|| path.display().to_string())?,
+            ) {
+                Err(gpt::Error::Absent) => continue,
+                table => table.with_context(|| path.display().to_string())?,
+            };
+            if let Some(entry) = table.partitions.into_iter().find(|entry| entry.label == label) {
+                return Ok(Some((path, entry)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn metadata_for(&self, name: &str) -> Result<Metadata> {
+        if name.ends_with(fstab::DSU_SUFFIX) {
+            let state = |path: &str| {
+                self.read_file("metadata", &format!("gsi/dsu/{path}"))?
+                    .context("no DSU is installed")
+            };
+            let slot = String::from_utf8(state("active")?)?;
+            return Ok(Metadata::read_image(&state(&format!("{slot}/lp_metadata"))?)?);
+        }
+        let suffix =
+            if name.ends_with("_b") && self.stored.first_slot.is_some() { "_b" } else { "_a" };
+        let holder = self
+            .stored
+            .super_partition
+            .as_ref()
+            .map_or(SUPER.into(), |name| format!("{name}{suffix}"));
+        let slot = lp::slot_number(suffix);
+        let mut metadata =
+            Metadata::read(&self.physical(&holder)?.context("there is no super")?, slot)?.value;
+        metadata.resolve_slot(slot);
+        Ok(metadata)
+    }
+}
+
+/// Extents end to end, each with the offset at which it starts.
+struct Logical {
+    devices: Vec<Box<dyn Volume>>,
+    pieces: Vec<(u64, Extent)>,
+    size: u64,
+}
+
+impl Logical {
+    /// Calls `visit` with each part of `length` bytes at `offset`, and where that part lies.
+    fn for_each_part(
+        &self,
+        offset: u64,
+        length: usize,
+        mut visit: impl FnMut(std::ops::Range<usize>, Option<(&dyn Volume, u64)>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        check_range(self.size, offset, length)?;
+        let mut done = 0;
+        while done < length {
+            let at = offset + done as u64;
+            let (start, extent) =
+                self.pieces[self.pieces.partition_point(|(start, _)| *start <= at) - 1];
+            let left =
+                usize::try_from(start + extent.sectors() * SECTOR - at).unwrap_or(usize::MAX);
+            let part = done..done + left.min(length - done);
+            done = part.end;
+            match extent {
+                Extent::Linear { device, start: sector, .. } => {
+                    visit(part, Some((&self.devices[device], sector * SECTOR + at - start)))?;
+                }
+                Extent::Zero { .. } => visit(part, None)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Volume for Logical {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        buffer.fill(0);
+        self.for_each_part(offset, buffer.len(), |part, place| {
+            place.map_or(Ok(()), |(device, at)| device.read_at(&mut buffer[part], at))
+        })
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.for_each_part(offset, bytes.len(), |part, place| {
+            place.map_or(Ok(()), |(device, at)| device.write_at(&bytes[part], at))
+        })
+    }
+}
