@@ -2,6 +2,7 @@
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod avb;
+pub mod boot;
 mod crc32;
 #[cfg(feature = "device")]
 pub mod device;
@@ -9,6 +10,7 @@ pub mod dm;
 pub mod dsu;
 pub mod gpt;
 pub mod hex;
+pub mod kernel;
 pub mod lp;
 pub mod misc;
 pub mod modules;

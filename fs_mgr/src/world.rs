@@ -130,6 +130,10 @@ pub trait World: Sync {
     fn log(&self, level: Level, line: &str);
     /// The latest messages of the kernel log, oldest first, without level or time.
     fn kernel_log(&self) -> Vec<String>;
+    /// Adds to pstore's `pmsg`, which survives a restart; fails where there is none.
+    fn write_pstore(&self, _bytes: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::NotFound.into())
+    }
     fn load_module(&self, path: &str, options: &str) -> io::Result<()>;
     fn run(&self, program: &Program<'_>) -> io::Result<Finished>;
 

@@ -107,6 +107,11 @@ impl fmt::Display for Lint {
 }
 
 impl Fstab {
+    /// The unknown flags that resemble a known one, and so are no vendor's extension.
+    pub fn near_misses(&self) -> impl Iterator<Item = &Lint> {
+        self.remarks.iter().filter(|lint| matches!(&lint.kind, LintKind::UnknownFlag { flag } if options::nearest_flag(flag).is_some()))
+    }
+
     /// The likely mistakes, in the file's order.
     pub fn lints(&self) -> Vec<Lint> {
         let mut lints = self.remarks.clone();

@@ -139,6 +139,10 @@ impl Chain {
         &self.faults
     }
 
+    pub(crate) fn take_faults(&mut self) -> Vec<ChainError> {
+        std::mem::take(&mut self.faults)
+    }
+
     /// The value of `androidboot.vbmeta.size`.
     pub fn size(&self) -> usize {
         self.links.iter().map(|link| link.vbmeta.bytes().len()).sum()

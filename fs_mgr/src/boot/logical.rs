@@ -1,0 +1,160 @@
+//! Reads super, and maps logical partitions with dm-linear.
+
+use std::collections::BTreeSet;
+
+use fstab::{Entry, Params};
+
+use super::disks::{self, Want};
+use super::error::{Error, List, Result};
+use super::flow::Flow;
+use super::mapper;
+use crate::dm::{Table, Target};
+use crate::lp::{self, Extent, Metadata, Partition};
+use crate::parallel;
+use crate::world::{BlockDevice, is_plain_name};
+
+/// The partition with the metadata of slot `suffix`. A retrofit device keeps it in a partition that has slots.
+pub(crate) fn super_name(params: &Params, suffix: &str) -> String {
+    let retrofit = || params.get("super_partition").map(|name| name + suffix);
+    params.get("force_super_partition").or_else(retrofit).unwrap_or_else(|| "super".to_owned())
+}
+
+/// This slot's metadata, with the names that the boot uses.
+pub(crate) fn read(flow: &Flow<'_>, name: &str, device: &BlockDevice) -> Result<Metadata> {
+    let slot = lp::slot_number(&flow.slot);
+    let loaded = flow
+        .world
+        .open(device, false)
+        .map_err(lp::Error::Io)
+        .and_then(|volume| Metadata::read(&volume, slot));
+    let lp::Loaded { value: mut metadata, damage } =
+        loaded.map_err(|source| Error::Super { partition: name.to_owned(), source })?;
+    for (part, fault) in damage {
+        flow.warn(format!("{name}: the primary {part} {fault}; using the backup"));
+    }
+    metadata.resolve_slot(slot);
+    Ok(metadata)
+}
+
+fn is_usable(partition: &Partition) -> bool {
+    !partition.extents.is_empty() && !partition.has(Partition::DISABLED)
+}
+
+/// The devices that the extents lie on. The first is `own` where the metadata was read from a device.
+pub(crate) fn backing_devices(
+    flow: &Flow<'_>,
+    metadata: &Metadata,
+    own: Option<&BlockDevice>,
+) -> Result<Vec<BlockDevice>> {
+    let wants: Vec<Want> = metadata
+        .block_devices
+        .iter()
+        .skip(own.iter().len())
+        .map(|device| Want::named(&device.name))
+        .collect();
+    disks::require(flow, &wants, disks::PATIENCE)?;
+    own.cloned()
+        .map(Ok)
+        .into_iter()
+        .chain(wants.iter().map(|want| disks::device(flow, want)))
+        .collect()
+}
+
+/// `backing` comes from [`backing_devices`].
+pub(crate) fn table(partition: &Partition, backing: &[BlockDevice]) -> Table {
+    let target = |extent: &Extent| match *extent {
+        Extent::Linear { sectors, device, start } => {
+            Some(Target::Linear { sectors, device: backing.get(device)?.clone(), start })
+        }
+        Extent::Zero { sectors } => Some(Target::Zero { sectors }),
+    };
+    Table {
+        read_only: partition.has(Partition::READ_ONLY),
+        targets: partition.extents.iter().filter_map(target).collect(),
+    }
+}
+
+/// Maps every usable partition, or none. `holder` names the metadata's place for the log.
+pub(crate) fn map_all(
+    flow: &Flow<'_>,
+    holder: &str,
+    metadata: &Metadata,
+    backing: &[BlockDevice],
+) -> Result<()> {
+    let usable: Vec<&Partition> =
+        metadata.partitions.iter().filter(|partition| is_usable(partition)).collect();
+    check_names(flow, holder, &usable)?;
+    let mut reserved = Vec::new();
+    let result = usable
+        .iter()
+        .try_for_each(|partition| {
+            mapper::reserve(flow, &partition.name).map(|device| reserved.push((device, *partition)))
+        })
+        .and_then(|()| {
+            let activate = |(device, partition): &(mapper::Reserved, &Partition)| {
+                device.activate(flow, table(partition, backing)).map(drop)
+            };
+            parallel::map(flow.world.threads(), &reserved, activate).into_iter().collect()
+        });
+    match result {
+        // dm-verity's complaints name only numbers, and it may restart the machine before any mount is logged.
+        Ok(()) => {
+            let mapped = reserved.iter().map(|(reserved, partition)| {
+                format!("{} ({})", partition.name, reserved.device.name)
+            });
+            flow.info(&format!("{holder}: mapped {:.900}", List(mapped.collect())));
+        }
+        Err(_) => reserved.iter().for_each(|(device, _)| device.release(flow)),
+    }
+    result
+}
+
+fn check_names(flow: &Flow<'_>, holder: &str, partitions: &[&Partition]) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for Partition { name, .. } in partitions {
+        let fault = if !is_plain_name(name) {
+            "which cannot name a device"
+        } else if !seen.insert(name) || flow.record().mappings.contains_key(name) {
+            "and that name is taken"
+        } else {
+            continue;
+        };
+        return Err(
+            Error::LogicalName { holder: holder.to_owned(), name: name.clone(), fault }.into()
+        );
+    }
+    Ok(())
+}
+
+/// The device of a logical entry, or why it has none.
+pub(crate) fn device(flow: &Flow<'_>, entry: &Entry) -> Result<BlockDevice> {
+    mapper::find(flow, &entry.blk_device).ok_or_else(|| {
+        let (mount_point, name) = (entry.mount_point.clone(), entry.blk_device.clone());
+        let record = flow.record();
+        let (holder, partitions) = record
+            .super_metadata
+            .as_ref()
+            .map_or(("super", &[][..]), |(name, metadata)| (name, &metadata.partitions));
+        let holder = holder.to_owned();
+        let usable = partitions
+            .iter()
+            .filter(|partition| is_usable(partition))
+            .map(|partition| &partition.name)
+            .collect();
+        match partitions.iter().find(|partition| partition.name == name) {
+            Some(found) => {
+                let state =
+                    if found.extents.is_empty() { "empty (it has no extents)" } else { "disabled" };
+                Error::UnusableLogical { mount_point, name, holder, state, usable }
+            }
+            None => Error::NoLogical {
+                mount_point,
+                name,
+                holder,
+                slot: lp::slot_number(&flow.slot),
+                present: usable,
+            },
+        }
+        .into()
+    })
+}

@@ -1,0 +1,213 @@
+//! The order of the mounts, and what runs side by side.
+
+use std::sync::{Mutex, OnceLock};
+
+use fstab::{Entry, Flag, Fstab};
+
+use super::disks::{self, Want};
+use super::error::{Error, Result};
+use super::flow::Flow;
+use super::mount::{self, Job};
+use super::root::{self, is_within};
+use super::{
+    Mount, MountState, dsu, fstab_search, keys, logical, overlay, properties, snapshots, trust,
+};
+use crate::parallel::{self, lock};
+
+/// Finds the disks, mounts `/metadata` and maps super. Returns the entries that are still to be mounted.
+pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Fstab> {
+    let mut fstab = find_partitions(flow)?;
+    let metadata_lines = take_lines(&mut fstab, "/metadata");
+    let super_name = logical::super_name(&flow.params, &flow.slot);
+    let has_logical = fstab.entries.iter().any(|entry| entry.has(Flag::Logical));
+    let super_device =
+        has_logical.then(|| disks::device(flow, &Want::named(&super_name))).transpose()?;
+    let layout = OnceLock::new();
+    parallel::each(flow.world.threads(), 3, &|step| match (step, &super_device) {
+        (0, _) => mount_metadata(flow, &metadata_lines),
+        (1, Some(device)) => _ = layout.set(logical::read(flow, &super_name, device)),
+        (2, _) if fstab.entries.iter().any(Entry::wants_verity) => trust::read_ahead(flow),
+        _ => {}
+    });
+    flow.lap("metadata");
+    if let Some(layout) = layout.into_inner() {
+        snapshots::check(flow)?;
+        let layout = layout?;
+        flow.record().super_metadata = Some((super_name.clone(), layout.clone()));
+        let backing = logical::backing_devices(flow, &layout, super_device.as_ref())?;
+        logical::map_all(flow, &super_name, &layout, &backing)?;
+    }
+    flow.lap("super");
+    Ok(fstab)
+}
+
+/// Reads the fstab and waits for the partitions that it needs. Returns the first stage's entries.
+fn find_partitions(flow: &Flow<'_>) -> Result<Fstab> {
+    let fstab_search::Found { origin, all, mut early } = fstab_search::find(flow)?;
+    all.near_misses().for_each(|lint| flow.warn(format!("{origin}: {lint}")));
+    fstab_search::skip_mounts(flow, &mut early);
+    flow.lap("fstab");
+    let chosen = disks::choose_boot_disks(flow, &all, disks::PATIENCE);
+    flow.record().fstab = Some((origin, all));
+    chosen?;
+    // The second stage needs the node even where no mapping is made here; a mapping that is made reports the error.
+    let _ = flow.world.start_device_mapper();
+    disks::require(flow, &wants(flow, &early)?, disks::PATIENCE)?;
+    flow.lap("disks");
+    Ok(early)
+}
+
+fn wants(flow: &Flow<'_>, fstab: &Fstab) -> Result<Vec<Want>> {
+    let (logical, physical): (Vec<&Entry>, Vec<&Entry>) = fstab
+        .entries
+        .iter()
+        .filter(|entry| entry.fs_type != "overlay")
+        .partition(|entry| entry.has(Flag::Logical));
+    let mut names = Vec::new();
+    if let Some(entry) = fstab.entries.iter().find(|entry| entry.has(Flag::Avb)) {
+        names = vbmeta_partitions(flow, fstab.entries.iter());
+        if names.is_empty() {
+            return Err(Error::NoVbmetaNamed {
+                line: entry.line,
+                mount_point: entry.mount_point.clone(),
+            }
+            .into());
+        }
+        names.retain(|name| logical.iter().all(|entry| entry.partition_name() != name));
+    }
+    names
+        .splice(0..0, (!logical.is_empty()).then(|| logical::super_name(&flow.params, &flow.slot)));
+    Ok(names
+        .iter()
+        .map(|name| Want::named(name))
+        .chain(physical.into_iter().map(Want::entry))
+        .collect())
+}
+
+/// The partitions of the vbmeta chain that the device tree and `avb=` name, with the slot's suffix.
+pub(super) fn vbmeta_partitions<'a>(
+    flow: &'a Flow<'_>,
+    entries: impl Iterator<Item = &'a Entry>,
+) -> Vec<String> {
+    let from_tree = flow.params.device_tree().get("vbmeta/parts").unwrap_or_default().split(',');
+    let named = from_tree
+        .chain(entries.map(|entry| entry.vbmeta_partition.as_str()))
+        .filter(|name| !name.is_empty());
+    let mut names: Vec<String> = named.map(|name| format!("{name}{}", flow.slot)).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
+}
+
+/// Takes out the first run of lines for `point`.
+fn take_lines(fstab: &mut Fstab, point: &str) -> Vec<Entry> {
+    let start = fstab
+        .entries
+        .iter()
+        .position(|entry| entry.mount_point == point)
+        .unwrap_or(fstab.entries.len());
+    let count =
+        fstab.entries[start..].iter().take_while(|entry| entry.mount_point == point).count();
+    fstab.entries.drain(start..start + count).collect()
+}
+
+/// The boot does without `/metadata`, whatever its flags: the second stage formats it on a new device.
+fn mount_metadata(flow: &Flow<'_>, lines: &[Entry]) {
+    let done = flow.record().mounts.iter().any(|mount| mount.state == MountState::Mounted);
+    if !done && let Some(mut mount) = mount::mount(flow, lines) {
+        if let MountState::Failed(failure) = mount.state {
+            mount.state = MountState::Tolerated(failure);
+        }
+        let _ = mount::conclude(flow, mount);
+    }
+    dsu::prepare(flow);
+}
+
+/// Mounts `/system` and makes it the root, then all the rest.
+pub(super) fn mount_all(flow: &Flow<'_>, mut fstab: Fstab) -> Result<()> {
+    let dsu = if fstab.entries.is_empty() { None } else { dsu::start(flow, &mut fstab) };
+    keys::keep(flow, &fstab);
+    let mut system_lines = take_lines(&mut fstab, "/system");
+    fstab.entries.retain(|entry| entry.mount_point != "/system");
+    // No flag makes the root optional.
+    for line in &mut system_lines {
+        line.flags.set(Flag::NoFail, false);
+        line.flags.set(Flag::Formattable, false);
+    }
+    if let Some(job) = Job::plan(flow, &system_lines) {
+        if dsu.is_some_and(|dsu| dsu.removable) && job.check_at_most_once() {
+            return Err(Error::CheckOnceOnRemovable.into());
+        }
+        let system = job.run(flow);
+        let mounted = system.state == MountState::Mounted;
+        mount::conclude(flow, system)?;
+        if mounted {
+            root::switch(flow, "/system")?;
+        }
+    }
+    flow.lap("system");
+    let mut skipped = fstab_search::skip_mounts(flow, &mut fstab);
+    skipped.dedup_by(|later, first| later.mount_point == first.mount_point);
+    skipped
+        .iter()
+        .try_for_each(|entry| mount::conclude(flow, Mount::new(entry, MountState::Skipped)))?;
+    waves(&fstab).iter().try_for_each(|wave| mount_wave(flow, wave))?;
+    overlay::mount_all(flow, &fstab)?;
+    flow.lap("mounts");
+    properties::publish(flow);
+    flow.lap("properties");
+    Ok(())
+}
+
+/// Sorts the mount points into waves, so that none needs another of its own wave or a later one.
+fn waves(fstab: &Fstab) -> Vec<Vec<Vec<Entry>>> {
+    let mut waves: Vec<Vec<Vec<Entry>>> = Vec::new();
+    for run in fstab.entries.chunk_by(|left, right| left.mount_point == right.mount_point) {
+        let lines: Vec<Entry> = run
+            .iter()
+            .filter(|line| !matches!(line.fs_type.as_str(), "overlay" | "emmc"))
+            .cloned()
+            .collect();
+        let Some(first) = lines.first() else { continue };
+        let follows = |earlier: &Vec<Entry>| {
+            earlier.iter().take(1).any(|earlier| must_follow(first, earlier))
+        };
+        let wave =
+            waves.iter().rposition(|wave| wave.iter().any(follows)).map_or(0, |place| place + 1);
+        waves.resize_with(waves.len().max(wave + 1), Vec::new);
+        waves[wave].push(lines);
+    }
+    waves
+}
+
+fn must_follow(entry: &Entry, earlier: &Entry) -> bool {
+    let mut reads = entry
+        .avb_keys
+        .split(':')
+        .chain([entry.avb_hashtree_digest.as_str(), &entry.mount_point])
+        .filter(|path| !path.is_empty());
+    reads.any(|path| is_within(path, &earlier.mount_point))
+        || is_within(&earlier.mount_point, &entry.mount_point)
+        || entry.blk_device == earlier.blk_device
+}
+
+fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>]) -> Result<()> {
+    let jobs: Vec<Mutex<Option<Job<'_>>>> =
+        wave.iter().map(|lines| Mutex::new(Job::plan(flow, lines))).collect();
+    let mounts =
+        parallel::map(flow.world.threads(), &jobs, |job| lock(job).take().map(|job| job.run(flow)));
+    mounts.into_iter().flatten().try_for_each(|mount| mount::conclude(flow, mount))
+}
+
+/// Recovery mounts nothing, and only learns whether the device has AVB.
+pub(super) fn check_vbmeta_in_recovery(flow: &Flow<'_>) {
+    let uses_avb =
+        |found: fstab_search::Found| found.early.entries.iter().any(|entry| entry.has(Flag::Avb));
+    let in_device_tree =
+        flow.params.device_tree().get("vbmeta/compatible") == Some("android,vbmeta");
+    if fstab_search::find(flow).is_ok_and(|found| uses_avb(found) || in_device_tree)
+        && let Err(failure) = find_partitions(flow).and_then(|_| trust::get(flow))
+    {
+        flow.warn(format!("recovery starts without INIT_AVB_VERSION: {failure}"));
+    }
+}

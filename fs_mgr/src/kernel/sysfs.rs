@@ -1,0 +1,199 @@
+//! Reads disks and partitions from `/sys/block`, and replays no uevents.
+
+use std::fs;
+use std::io;
+
+use crate::gpt::Gpt;
+use crate::world::{BlockDevice, Controller, Disk, Partition, World};
+
+/// With more partitions than this, one read of the GPT is quicker than one file of sysfs for each.
+const MANY_PARTITIONS: usize = 16;
+
+fn text(path: &str) -> io::Result<String> {
+    super::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn link(path: &str) -> Option<String> {
+    fs::read_link(path).ok().map(|target| target.to_string_lossy().into_owned())
+}
+
+fn names(folder: &str) -> impl Iterator<Item = String> + use<> {
+    fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+}
+
+pub(super) fn device_number(folder: &str) -> io::Result<(u32, u32)> {
+    let number = text(&format!("{folder}/dev"))?;
+    let parsed = number
+        .trim_ascii()
+        .split_once(':')
+        .and_then(|(major, minor)| major.parse().ok().zip(minor.parse().ok()));
+    parsed.ok_or_else(|| io::ErrorKind::InvalidData.into())
+}
+
+pub(super) fn disks() -> Vec<Disk> {
+    names("/sys/block").filter(|name| !name.starts_with("dm-")).filter_map(disk).collect()
+}
+
+fn disk(name: String) -> Option<Disk> {
+    let folder = format!("/sys/block/{name}");
+    let (major, minor) = device_number(&folder).ok()?;
+    let target = link(&folder)?;
+    let path =
+        target.strip_prefix("../devices/").filter(|path| !path.starts_with("virtual/block/"));
+    let (controller, medium) = path
+        .map(|path| controllers(path, &|above| link(&format!("/sys/devices/{above}/subsystem"))))
+        .unwrap_or_default();
+    let zoned = path.is_some()
+        && text(&format!("{folder}/queue/zoned")).is_ok_and(|model| !model.starts_with("none"));
+    Some(Disk {
+        device: BlockDevice { disk: name.clone(), name, major, minor },
+        controller,
+        medium,
+        zoned,
+    })
+}
+
+/// A disk's controller and medium, from its `path` below `/sys/devices` and the `subsystem` links above it.
+fn controllers(
+    path: &str,
+    subsystem: &dyn Fn(&str) -> Option<String>,
+) -> (Option<Controller>, Option<Controller>) {
+    let (mut platform, mut mediums) = (None, [("mmc", None), ("nvme", None), ("scsi", None)]);
+    for above in path
+        .rmatch_indices('/')
+        .map(|(at, _)| &path[..at])
+        .filter(|above| !above.ends_with("/block"))
+    {
+        let place = match subsystem(above).as_deref().map(|target| target.trim_start_matches("../"))
+        {
+            Some("bus/platform" | "bus/amba") => &mut platform,
+            Some("bus/mmc") => &mut mediums[0].1,
+            Some("class/nvme") => &mut mediums[1].1,
+            Some("bus/scsi") => &mut mediums[2].1,
+            _ => continue,
+        };
+        place.get_or_insert(above.strip_prefix("platform/").unwrap_or(above));
+    }
+    let leading = |parts: usize| path.match_indices('/').nth(parts - 1).map(|(at, _)| &path[..at]);
+    let buses = [
+        ("platform", platform),
+        ("pci", leading(2).filter(|_| path.starts_with("pci"))),
+        ("vbd", leading(1).and_then(|first| first.strip_prefix("vbd-"))),
+    ];
+    let first = |found: [(&'static str, Option<&str>); 3]| {
+        found.into_iter().find_map(|(bus, path)| Some(Controller { bus, path: path?.to_owned() }))
+    };
+    (first(buses), first(mediums))
+}
+
+pub(super) fn partitions(
+    world: &dyn World,
+    disk: &Disk,
+    labels: Option<&[&str]>,
+) -> Vec<Partition> {
+    let own = &disk.device.name;
+    let number =
+        |name: &str| name.strip_prefix(own.as_str())?.trim_start_matches('p').parse::<u32>().ok();
+    let mut found: Vec<(u32, String)> = names(&format!("/sys/block/{own}"))
+        .filter_map(|name| Some((number(&name)?, name)))
+        .collect();
+    // The table only says where to look; what the kernel says of those partitions is what counts.
+    if let Some(labels) = labels.filter(|_| found.len() > MANY_PARTITIONS)
+        && let Some(table) =
+            world.open(&disk.device, false).ok().and_then(|volume| Gpt::read(&volume).ok())
+    {
+        let likely: Vec<u32> = table
+            .partitions
+            .iter()
+            .filter(|partition| labels.contains(&partition.label.as_str()))
+            .map(|partition| partition.number)
+            .collect();
+        found.retain(|(number, _)| likely.contains(number));
+    }
+    found.sort_unstable();
+    found.into_iter().filter_map(|(number, name)| partition(own, name, number)).collect()
+}
+
+fn partition(disk: &str, name: String, number: u32) -> Option<Partition> {
+    let uevent = text(&format!("/sys/block/{disk}/{name}/uevent")).ok()?;
+    let field = |key: &str| {
+        uevent.lines().find_map(|line| line.strip_prefix(key)).filter(|value| !value.is_empty())
+    };
+    let device = BlockDevice {
+        name,
+        disk: disk.to_owned(),
+        major: field("MAJOR=")?.parse().ok()?,
+        minor: field("MINOR=")?.parse().ok()?,
+    };
+    Some(Partition {
+        device,
+        number,
+        label: field("PARTNAME=").map(str::to_owned),
+        uuid: field("PARTUUID=").map(str::to_owned),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::controllers;
+
+    /// `subsystems` gives a subsystem to each folder of that name.
+    fn place(path: &str, subsystems: &[(&str, &str)]) -> [Option<String>; 2] {
+        let subsystem = |above: &str| {
+            subsystems
+                .iter()
+                .find(|(name, _)| above.rsplit('/').next() == Some(name))
+                .map(|(_, bus)| format!("../../../{bus}"))
+        };
+        let (controller, medium) = controllers(path, &subsystem);
+        [controller, medium].map(|found| found.map(|found| format!("{}/{}", found.bus, found.path)))
+    }
+
+    #[test]
+    fn the_nearest_platform_device_names_a_ufs_or_mmc_disk() {
+        let ufs = [
+            ("soc", "bus/platform"),
+            ("1d84000.ufshc", "bus/platform"),
+            ("host0", "bus/scsi"),
+            ("0:0:0:4", "bus/scsi"),
+        ];
+        assert_eq!(
+            place("platform/soc/1d84000.ufshc/host0/target0:0:0/0:0:0:4/block/sde", &ufs),
+            [
+                Some("platform/soc/1d84000.ufshc".into()),
+                Some("scsi/soc/1d84000.ufshc/host0/target0:0:0/0:0:0:4".into())
+            ]
+        );
+        assert_eq!(
+            place(
+                "soc.0/f98.sdhci/mmc_host/mmc0/mmc0:0001/block/mmcblk0",
+                &[("f98.sdhci", "bus/amba"), ("mmc0:0001", "bus/mmc")]
+            ),
+            [
+                Some("platform/soc.0/f98.sdhci".into()),
+                Some("mmc/soc.0/f98.sdhci/mmc_host/mmc0/mmc0:0001".into())
+            ]
+        );
+    }
+
+    #[test]
+    fn pci_names_the_first_device_below_the_root_unless_a_platform_device_is_above() {
+        let nvme = [("nvme0", "class/nvme"), ("10000.pcie", "bus/platform")];
+        let [controller, medium] =
+            place("pci0000:00/0000:00:1c.0/0000:01:00.0/nvme/nvme0/nvme0n1", &nvme);
+        assert_eq!(controller.unwrap(), "pci/pci0000:00/0000:00:1c.0");
+        assert_eq!(medium.unwrap(), "nvme/pci0000:00/0000:00:1c.0/0000:01:00.0/nvme/nvme0");
+        assert_eq!(
+            place("platform/10000.pcie/pci0000:00/0000:00:01.0/nvme/nvme0/nvme0n1", &nvme)[0],
+            Some("platform/10000.pcie".into())
+        );
+    }
+
+    #[test]
+    fn xen_disks_have_a_bus_of_their_own() {
+        assert_eq!(place("vbd-768/block/xvda", &[]), [Some("vbd/768".into()), None]);
+    }
+}
