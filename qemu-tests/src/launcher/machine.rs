@@ -30,8 +30,10 @@ pub fn kernel_parameters(device: &Stored) -> String {
         Arch::Aarch64 => ("ttyAMA0", "ttyS0"),
     };
     let mut line = format!(
-        "console={console} {PORT_PARAMETER}={port} panic=-1 security=selinux cryptomgr.notests"
+        "console={console} {PORT_PARAMETER}={port} panic=-1 security=selinux"
     );
+    // Emulated, the self-tests and the patching for flaws of real processors take a second.
+    line += " cryptomgr.notests mitigations=off";
     if device.arch == Arch::X86_64 {
         // On a busy host the kernel can miss the timer's first ticks, and panics over it.
         line += " no_timer_check";
