@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
 use crate::size_at;
 
@@ -73,18 +74,23 @@ impl Compression {
         limit: usize,
     ) -> Result<(Vec<u8>, usize), CompressionError> {
         let mut rest = bytes;
-        let data = match self {
-            Self::None => read_within(&mut rest, limit),
-            Self::Gzip => read_within(flate2::bufread::GzDecoder::new(&mut rest), limit),
-            Self::Lz4 => read_lz4(&mut rest, limit),
-            Self::Zstd => zstd::Decoder::with_buffer(&mut rest)
-                .and_then(|decoder| read_within(decoder.single_frame(), limit)),
-            Self::Xz => read_within(
-                lzma_rust2::XzReader::new_mem_limit(&mut rest, false, XZ_MEMORY_KIB),
-                limit,
-            ),
-        };
-        Ok((self.outcome(data, limit)?, bytes.len() - rest.len()))
+        let data = (self.reader(&mut rest).and_then(|reader| read_within(reader, limit)))
+            .map_err(|reason| CompressionError::Damaged { compression: self, reason })?
+            .ok_or(CompressionError::TooLarge { limit })?;
+        Ok((data, bytes.len() - rest.len()))
+    }
+
+    /// Unpacks one stream as it is read, and leaves in `rest` what follows it.
+    pub(crate) fn reader<'a>(self, rest: &'a mut &[u8]) -> io::Result<Box<dyn Read + 'a>> {
+        Ok(match self {
+            Self::None => Box::new(rest),
+            Self::Gzip => Box::new(flate2::bufread::GzDecoder::new(rest)),
+            // Some bootloaders take the newer frame for the kernel.
+            Self::Lz4 if rest.starts_with(&LZ4_FRAME_MAGIC) => Box::new(lz4::Decoder::new(rest)?),
+            Self::Lz4 => Box::new(Lz4Reader::new(rest)?),
+            Self::Zstd => Box::new(zstd::Decoder::with_buffer(rest)?.single_frame()),
+            Self::Xz => Box::new(lzma_rust2::XzReader::new_mem_limit(rest, false, XZ_MEMORY_KIB)),
+        })
     }
 
     pub(crate) fn compress_with(
@@ -102,15 +108,6 @@ impl Compression {
         }
         .map_err(|reason| CompressionError::Write { compression: self, reason })
     }
-
-    fn outcome(
-        self,
-        read: io::Result<Option<Vec<u8>>>,
-        limit: usize,
-    ) -> Result<Vec<u8>, CompressionError> {
-        read.map_err(|reason| CompressionError::Damaged { compression: self, reason })?
-            .ok_or(CompressionError::TooLarge { limit })
-    }
 }
 
 impl fmt::Display for Compression {
@@ -125,21 +122,6 @@ impl fmt::Display for Compression {
     }
 }
 
-/// Unpacks lz4's newer frame, which some bootloaders take for the kernel.
-pub(crate) fn decompress_lz4_frame(
-    bytes: &[u8],
-    limit: usize,
-) -> Result<Vec<u8>, CompressionError> {
-    let read = lz4::Decoder::new(bytes).and_then(|mut decoder| {
-        let data = read_within(&mut decoder, limit)?;
-        if data.is_some() {
-            decoder.finish().1?;
-        }
-        Ok(data)
-    });
-    Compression::Lz4.outcome(read, limit)
-}
-
 /// Everything in `reader`, or `None` as soon as that is more than `limit`.
 pub(crate) fn read_within(mut reader: impl Read, limit: usize) -> io::Result<Option<Vec<u8>>> {
     let mut data = Vec::new();
@@ -148,34 +130,54 @@ pub(crate) fn read_within(mut reader: impl Read, limit: usize) -> io::Result<Opt
     Ok((!has_more).then_some(data))
 }
 
-/// The legacy frame has no end mark: it stops where the next four bytes are not a block's size.
-fn read_lz4(rest: &mut &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
-    *rest = rest.strip_prefix(&LZ4_MAGIC).ok_or_else(|| io::Error::other("no legacy magic"))?;
-    let mut data = Vec::new();
-    let mut block = Vec::new();
-    while let Some(size) = size_at(rest, 0) {
+/// Reads the legacy frame, which has no end mark: it stops where the next four bytes are not a
+/// block's size.
+struct Lz4Reader<'a, 'data> {
+    rest: &'a mut &'data [u8],
+    block: Vec<u8>,
+    unread: Range<usize>,
+    total: usize,
+}
+
+impl<'a, 'data> Lz4Reader<'a, 'data> {
+    fn new(rest: &'a mut &'data [u8]) -> io::Result<Self> {
+        *rest = rest.strip_prefix(&LZ4_MAGIC).ok_or_else(|| io::Error::other("no legacy magic"))?;
+        Ok(Self { rest, block: Vec::new(), unread: 0..0, total: 0 })
+    }
+
+    /// Returns whether there was another block.
+    fn next_block(&mut self) -> io::Result<bool> {
+        let rest = *self.rest;
+        let Some(size) = size_at(rest, 0).filter(|&size| size != 0) else { return Ok(false) };
         // The kernel's own build appends the unpacked size, and some boards a device tree after it.
-        if size == data.len() && (rest.len() == 4 || rest[4..].starts_with(DEVICE_TREE_MAGIC)) {
-            *rest = &rest[4..];
-            break;
+        if size == self.total && (rest.len() == 4 || rest[4..].starts_with(DEVICE_TREE_MAGIC)) {
+            *self.rest = &rest[4..];
+            return Ok(false);
         }
-        let next_stream = size > 2 * LZ4_BLOCK_SIZE
-            || (size > rest.len() && Compression::detect(rest) != Compression::None)
-            || rest.starts_with(b"\x1f\x8b\x08\0\0\0\0\0");
-        if size == 0 || next_stream {
-            break;
+        // Of the magic numbers, only gzip's can pass for a size.
+        if size > 2 * LZ4_BLOCK_SIZE
+            || (size > rest.len() && Compression::detect(rest) == Compression::Gzip)
+            || rest.starts_with(b"\x1f\x8b\x08\0\0\0\0\0")
+        {
+            return Ok(false);
         }
         let packed = rest.get(4..4 + size).ok_or(io::ErrorKind::UnexpectedEof)?;
-        block.resize(block.len().max(LZ4_BLOCK_SIZE.min(size * LZ4_MAX_RATIO)), 0);
-        let room = i32::try_from(block.len()).map_err(io::Error::other)?;
-        let length = lz4::block::decompress_to_buffer(packed, Some(room), &mut block)?;
-        if data.len() + length > limit {
-            return Ok(None);
-        }
-        data.extend_from_slice(&block[..length]);
-        *rest = &rest[4 + size..];
+        self.block.resize(self.block.len().max(LZ4_BLOCK_SIZE.min(size * LZ4_MAX_RATIO)), 0);
+        let room = i32::try_from(self.block.len()).map_err(io::Error::other)?;
+        self.unread = 0..lz4::block::decompress_to_buffer(packed, Some(room), &mut self.block)?;
+        self.total += self.unread.len();
+        *self.rest = &rest[4 + size..];
+        Ok(true)
     }
-    Ok(Some(data))
+}
+
+impl Read for Lz4Reader<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() && self.next_block()? {}
+        let length = (&self.block[self.unread.clone()]).read(buffer)?;
+        self.unread.start += length;
+        Ok(length)
+    }
 }
 
 fn write_lz4(data: &[u8], effort: Effort) -> io::Result<Vec<u8>> {

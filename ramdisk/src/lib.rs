@@ -35,7 +35,7 @@ pub use boot_image::{
 };
 pub use compression::{Compression, CompressionError};
 pub use elf::{Architecture, Elf};
-pub use kernel::{KernelError, KernelImage};
+pub use kernel::{KernelError, KernelFacts, KernelImage};
 pub use modules::{ModInfo, ModuleError, ModuleSet, ModuleTree};
 pub use segments::{Ramdisk, RamdiskError, Segment, concatenate};
 pub use tree::{Dropped, Node, NodeKind, Tree, TreeError};

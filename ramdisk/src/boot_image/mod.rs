@@ -3,6 +3,7 @@
 mod fields;
 mod fragments;
 mod header;
+mod skim;
 
 use sha2::Digest;
 use zerocopy::{FromBytes, FromZeros};
@@ -38,6 +39,10 @@ pub enum BootImageError {
     NoSuchField { kind: ImageKind, version: u32, what: String },
     #[error("the {what} has {size} bytes, and the header has room for {room}")]
     TooLong { what: String, size: usize, room: usize },
+    #[error("its sections take more than the limit of {} bytes", crate::MAX_UNPACKED_SIZE)]
+    TooLarge,
+    #[error("it cannot be read: {0}")]
+    Io(std::io::Error),
 }
 
 /// init_boot and recovery images are boot images; init_boot has no kernel.

@@ -1,4 +1,4 @@
-use ramdisk::{Architecture, Compression, KernelImage};
+use ramdisk::{Architecture, BootImage, Compression, ImageKind, KernelFacts, KernelImage, Section};
 
 use crate::{assert_refused, filter};
 
@@ -36,6 +36,7 @@ fn assert_reads(stored: &[u8], payload: &[u8], architecture: Architecture) -> Ke
     assert_eq!(kernel.release(), Some("6.1.7-x"));
     assert_eq!(kernel.vermagic(), Some("6.1.7-x SMP preempt mod_unload"));
     assert_eq!(kernel.config().unwrap(), "CONFIG_EXT4_FS=y\n");
+    assert_eq!(KernelFacts::scan(stored).unwrap(), *kernel);
     kernel
 }
 
@@ -77,4 +78,37 @@ fn self_extracting_images_are_unpacked() {
     put(&mut z_image, 0x24, b"\x18\x28\x6f\x01");
     assert_reads(&z_image, &image, Architecture::Arm);
     assert_refused(KernelImage::parse(&filter("gzip", b"text")), "not a Linux kernel");
+}
+
+#[test]
+fn strings_are_found_across_the_pieces_of_a_scan() {
+    let header = &arm64_image()[..64];
+    for start in ((1 << 20) - 160..(1 << 20) + 8).step_by(7) {
+        let image = with_strings([header, &vec![0; start - 64]].concat());
+        let image = [image, vec![0; 1 << 19]].concat();
+        assert_reads(&image, &image, Architecture::Aarch64);
+    }
+}
+
+#[test]
+fn skimming_a_boot_image_leaves_out_its_kernel_and_tail() {
+    let mut image = BootImage::new(ImageKind::Boot, 2, 2048).unwrap();
+    image.set_section(Section::Kernel, [arm64_image(), vec![1; 5000]].concat()).unwrap();
+    image.set_section(Section::Ramdisk, b"ramdisk".into()).unwrap();
+    image.set_section(Section::Dtb, b"dtb".into()).unwrap();
+    image.set_cmdline("a=b").unwrap();
+    image.set_tail(vec![2; 9000]);
+    let stored = image.encode();
+
+    let (skimmed, kernel) = BootImage::skim(&stored[..]).unwrap();
+    assert_eq!(kernel.unwrap().unwrap().release(), Some("6.1.7-x"));
+    assert_eq!((skimmed.fragments(), skimmed.cmdline()), (image.fragments(), image.cmdline()));
+    assert_eq!(
+        [skimmed.section(Section::Dtb), skimmed.section(Section::Kernel), skimmed.tail()],
+        [&b"dtb"[..], b"", b""]
+    );
+    for cut in [3000, 8195] {
+        let expected = BootImage::parse(&stored[..cut]).unwrap_err().to_string();
+        assert_refused(BootImage::skim(&stored[..cut]), &expected);
+    }
 }
