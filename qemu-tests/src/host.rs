@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 
 /// Programs with the Debian package that has each.
-const PACKAGES: [(&str, &str); 10] = [
+const PACKAGES: [(&str, &str); 11] = [
     ("debugfs", "e2fsprogs"),
     ("dumpe2fs", "e2fsprogs"),
     ("e2fsck", "e2fsprogs"),
@@ -18,6 +18,7 @@ const PACKAGES: [(&str, &str); 10] = [
     ("qemu-system-aarch64", "qemu-system-arm"),
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("sload.f2fs", "f2fs-tools"),
+    ("xz", "xz-utils"),
 ];
 
 /// Finds a program on the path or in `sbin`, which ordinary users' paths leave out.

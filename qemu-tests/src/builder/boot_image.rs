@@ -8,7 +8,7 @@ use fs_mgr::avb::Vbmeta;
 use images::avb::{HashFooter, VbmetaSpec};
 use ramdisk::{BootImage, Compression, ImageKind, KernelImage, ModuleTree, Section, Tree};
 
-use super::signing::{DSU_KEY, public_key, salt};
+use super::signing::{DSU_KEY, footer_key, public_key, salt};
 use super::{Builder, MIB, fstab_text};
 use crate::description::{Filesystem, Trust};
 use crate::guest::Program;
@@ -62,7 +62,7 @@ impl Builder<'_> {
         for (name, partition) in
             description.partitions().filter(|(_, partition)| partition.trust() == Trust::Standalone)
         {
-            keys.push((name, self.footer_key(partition)?));
+            keys.push((name, footer_key(description, partition)?));
         }
         for (name, key) in keys {
             tree.add_file(
@@ -145,13 +145,20 @@ impl Builder<'_> {
                     .replace(".ko", extension)
                     .replace(MODULES, &home)
                     .into_bytes(),
-                _ if name.ends_with(".ko") && settings.compressed_modules => {
-                    Compression::Xz.compress(content)?
-                }
+                _ if name.ends_with(".ko") && settings.compressed_modules => xz(content)?,
                 _ => content.to_vec(),
             };
             tree.add_file(&format!("{home}/{}", name.replace(".ko", extension)), 0o644, content)?;
         }
         Ok(())
     }
+}
+
+/// With the checksum that the kernel's own decoder knows.
+fn xz(module: &[u8]) -> Result<Vec<u8>> {
+    let file = tempfile::NamedTempFile::new()?;
+    host::write(file.path(), module)?;
+    host::run_for_bytes(
+        host::tool("xz")?.args(["-0", "--check=crc32", "--stdout"]).arg(file.path()),
+    )
 }

@@ -17,12 +17,21 @@ pub const DSU_KEY: &str = "dsu";
 
 /// The fingerprint of the key that the bootloader trusts.
 pub fn trusted_key(description: &Description) -> Result<String> {
-    let signing_key = description.vbmeta.get(TOP_VBMETA).and_then(|top| top.key.as_deref());
-    Ok(public_key(
-        description,
-        description.bootloader.key.as_deref().or(signing_key).unwrap_or(DEFAULT_KEY),
-    )?
-    .fingerprint())
+    let top = description.vbmeta.get(TOP_VBMETA).cloned().unwrap_or_default();
+    let key = description.bootloader.key.as_deref().or(top.key.as_deref());
+    Ok(public_key(description, &key_name(key, top.algorithm.as_deref()))?.fingerprint())
+}
+
+/// The public half of the key that signs a partition's own footer.
+pub fn footer_key(description: &Description, partition: &Partition) -> Result<PublicKey> {
+    public_key(description, &key_name(partition.key.as_deref(), partition.algorithm.as_deref()))
+}
+
+/// The key that is named, or else the test key of the algorithm's size.
+fn key_name(key: Option<&str>, algorithm: Option<&str>) -> String {
+    let bits =
+        algorithm.and_then(Algorithm::from_name).map(Algorithm::key_bits).filter(|&bits| bits > 0);
+    key.map_or_else(|| bits.map_or(DEFAULT_KEY.into(), |bits| format!("rsa{bits}")), String::from)
 }
 
 /// A key is the name of a test key, or else a file.
@@ -51,6 +60,7 @@ impl Builder<'_> {
         algorithm: Option<&str>,
         rollback_index: u64,
     ) -> Result<VbmetaSpec> {
+        let key = &key_name(key, algorithm);
         let mut spec = VbmetaSpec::default();
         spec.rollback_index = rollback_index;
         let known = || {
@@ -61,11 +71,9 @@ impl Builder<'_> {
                 .with_context(|| format!("algorithm {name:?} is none of {}", known()))
         };
         let algorithm = algorithm.map(parse).transpose()?;
-        let fitting_key = algorithm.map(|algorithm| format!("rsa{}", algorithm.key_bits()));
         if algorithm.is_some_and(|algorithm| algorithm.hash().is_none()) {
             return Ok(spec);
         }
-        let key = key.or(fitting_key.as_deref()).unwrap_or(DEFAULT_KEY);
         let key = match TestKey::from_name(key) {
             Some(test_key) => test_key.private_key(),
             None => {
@@ -172,18 +180,10 @@ impl Builder<'_> {
     }
 
     /// The key that signed an image. For an unsigned one, the key that should have.
-    pub(super) fn key_of(&self, vbmeta: &Vbmeta) -> Result<PublicKey> {
+    fn key_of(&self, vbmeta: &Vbmeta) -> Result<PublicKey> {
         match &vbmeta.contents().public_key[..] {
             [] => public_key(self.description, DEFAULT_KEY),
             key => Ok(PublicKey::parse(key)?),
-        }
-    }
-
-    /// The public half of the key that signs a partition's own footer.
-    pub(super) fn footer_key(&self, partition: &Partition) -> Result<PublicKey> {
-        match self.spec(partition.key.as_deref(), partition.algorithm.as_deref(), 0)?.signer {
-            Some(signer) => Ok(signer.public_key().clone()),
-            None => public_key(self.description, DEFAULT_KEY),
         }
     }
 }

@@ -29,9 +29,7 @@ pub fn kernel_parameters(device: &Stored) -> String {
         Arch::X86_64 => ("ttyS0", "ttyS1"),
         Arch::Aarch64 => ("ttyAMA0", "ttyS0"),
     };
-    let mut line = format!(
-        "console={console} {PORT_PARAMETER}={port} panic=-1 security=selinux"
-    );
+    let mut line = format!("console={console} {PORT_PARAMETER}={port} panic=-1 security=selinux");
     // Emulated, the self-tests and the patching for flaws of real processors take a second.
     line += " cryptomgr.notests mitigations=off";
     if device.arch == Arch::X86_64 {
