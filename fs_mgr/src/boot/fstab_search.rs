@@ -66,7 +66,7 @@ fn from_file(flow: &Flow<'_>) -> Result<(String, Fstab)> {
     parse(flow, &path, &bytes).map(|fstab| (path, fstab))
 }
 
-fn parse(flow: &Flow<'_>, path: &str, bytes: &[u8]) -> Result<Fstab> {
+pub(crate) fn parse(flow: &Flow<'_>, path: &str, bytes: &[u8]) -> Result<Fstab> {
     let mut fstab =
         Fstab::parse(bytes).map_err(|source| Error::Fstab { path: path.to_owned(), source })?;
     fstab

@@ -4,7 +4,8 @@ use fstab::{Entry, Flag, Fstab, MountFlags};
 
 use super::error::{Error, Result};
 use super::flow::Flow;
-use super::{Failure, Mount, MountState, diagnose, mount};
+use super::root::is_within;
+use super::{Failure, Mount, MountState, diagnose, mount, scratch};
 use crate::world::{KernelInfo, MountRequest};
 
 /// As in AOSP's user builds, `/system` cannot be overlaid.
@@ -25,7 +26,9 @@ pub(super) fn mount_all(flow: &Flow<'_>, fstab: &Fstab) -> Result<()> {
         .entries
         .iter()
         .filter(|entry| entry.fs_type == "overlay")
-        .try_for_each(|entry| mount::conclude(flow, mount_line(flow, entry)))
+        .try_for_each(|entry| mount::conclude(flow, mount_line(flow, entry)))?;
+    scratch::mount_all(flow);
+    Ok(())
 }
 
 pub(crate) fn mount_line(flow: &Flow<'_>, entry: &Entry) -> Mount {
@@ -48,10 +51,7 @@ pub(crate) fn mount_line(flow: &Flow<'_>, entry: &Entry) -> Mount {
 
 fn try_mount(flow: &Flow<'_>, entry: &Entry) -> Result<()> {
     let point = entry.mount_point.as_str();
-    let within = |folder: &&str| {
-        point.strip_prefix(*folder).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    };
-    if !OPEN_TO_OVERLAYS.iter().any(within)
+    if !OPEN_TO_OVERLAYS.iter().any(|folder| is_within(point, folder))
         && !OPEN_BELOW.iter().any(|folder| point.starts_with(folder) && point != *folder)
     {
         let hint = format!(
@@ -62,37 +62,27 @@ fn try_mount(flow: &Flow<'_>, entry: &Entry) -> Result<()> {
         return Err(Failure::new(&format!("{point}: an overlay is not allowed there"), &hint));
     }
     mount::make_mount_point(flow, point)?;
-    let options = format!("lowerdir={}{}", entry.lowerdir, kernel_options(flow));
+    let source = format!("overlay-{}", entry.blk_device);
+    mount(flow, &source, point, &format!("lowerdir={}", entry.lowerdir))
+}
+
+/// Mounts an overlay read-only, with what Android adds to the options on this kernel.
+pub(super) fn mount(flow: &Flow<'_>, source: &str, point: &str, options: &str) -> Result<()> {
+    let is_recent = KernelInfo::series(&flow.world.kernel().release) >= Some((5, 15));
+    let options = format!("{options}{}", if is_recent { ",userxattr" } else { "" });
     let flags = MountFlags::READ_ONLY | MountFlags::NOATIME;
-    let request = MountRequest {
-        source: &format!("overlay-{}", entry.blk_device),
-        target: point,
-        fs_type: "overlay",
-        flags,
-        options: &options,
-    };
-    flow.world.mount(&request).map_err(|source| {
-        let complaint = diagnose::complaint(flow, &|said| said.starts_with("overlay"));
-        let (mount_point, partition, fs_type) =
-            (point.to_owned(), entry.blk_device.clone(), entry.fs_type.clone());
+    let request =
+        MountRequest { source, target: point, fs_type: "overlay", flags, options: &options };
+    flow.world.mount(&request).map_err(|error| {
         Error::Refused {
-            mount_point,
-            partition,
-            fs_type,
+            mount_point: point.to_owned(),
+            partition: source.strip_prefix("overlay-").unwrap_or(source).to_owned(),
+            fs_type: "overlay".to_owned(),
             features: String::new(),
             options: options.clone(),
-            source,
-            complaint,
+            source: error,
+            complaint: diagnose::complaint(flow, &|said| said.starts_with("overlay")),
         }
         .into()
     })
-}
-
-/// What Android adds to every overlay's options on this kernel.
-pub(crate) fn kernel_options(flow: &Flow<'_>) -> &'static str {
-    if KernelInfo::series(&flow.world.kernel().release) >= Some((5, 15)) {
-        ",userxattr"
-    } else {
-        ""
-    }
 }

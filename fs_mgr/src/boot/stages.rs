@@ -85,7 +85,7 @@ fn wants(flow: &Flow<'_>, fstab: &Fstab) -> Result<Vec<Want>> {
 }
 
 /// The partitions of the vbmeta chain that the device tree and `avb=` name, with the slot's suffix.
-pub(super) fn vbmeta_partitions<'a>(
+pub(crate) fn vbmeta_partitions<'a>(
     flow: &'a Flow<'_>,
     entries: impl Iterator<Item = &'a Entry>,
 ) -> Vec<String> {
