@@ -37,6 +37,8 @@ pub enum Fault {
     OlderPatch { found: String, device: String },
     #[error("has no security patch level to compare with the device's {device}")]
     NoPatch { device: String },
+    #[error("cannot be checked for a rollback: the device has no security patch level for it")]
+    NoDevicePatch,
 }
 
 impl Fault {
@@ -65,6 +67,20 @@ impl Policy {
         let known = self.security_patches.entry(partition.to_owned()).or_default();
         if known.as_str() < level {
             level.clone_into(known);
+        }
+    }
+
+    /// Adds the level of each partition that the device's vbmeta gives one.
+    pub fn require_patches_of(&mut self, chain: &avb::Chain) {
+        let descriptors = chain.links().iter().flat_map(|link| &link.vbmeta.contents().descriptors);
+        let partitions = descriptors.filter_map(|descriptor| match descriptor {
+            avb::Descriptor::Property { key, .. } => {
+                key.strip_prefix("com.android.build.")?.strip_suffix(".security_patch")
+            }
+            _ => None,
+        });
+        for partition in partitions {
+            self.require_patch(partition, &chain.security_patch(partition).unwrap_or_default());
         }
     }
 
@@ -103,8 +119,8 @@ impl Policy {
     }
 
     fn check_patch(&self, partition: &str, level: Option<&str>) -> Option<Fault> {
-        let device =
-            self.security_patches.get(partition).filter(|level| !level.is_empty())?.clone();
+        let device = self.security_patches.get(partition).filter(|level| !level.is_empty());
+        let Some(device) = device.cloned() else { return Some(Fault::NoDevicePatch) };
         match level {
             None => Some(Fault::NoPatch { device }),
             Some(found) if *found < *device => {

@@ -53,6 +53,11 @@ impl RevocationList {
         document.entries.into_iter().map(revoked).collect::<Result<_, _>>().map(Self)
     }
 
+    /// Adds another list's keys.
+    pub fn merge(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
     /// Why the key with this [`fingerprint`](crate::avb::fingerprint) is revoked; `None` where it is not.
     pub fn reason(&self, fingerprint: &str) -> Option<&str> {
         self.0.get(&fingerprint.to_ascii_lowercase()).map(String::as_str)

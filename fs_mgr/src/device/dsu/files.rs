@@ -1,0 +1,133 @@
+//! An image's files, laid out as by Android's libfiemap: `NAME.img` lists the pieces `NAME.img.0000` and on.
+
+use std::io;
+
+use super::{Dsu, Error, Filesystem};
+use crate::SECTOR;
+use crate::device::Context;
+use crate::device::extents::{self, Extents};
+use crate::lp::{Extent, Partition};
+use crate::volume::Volume;
+use crate::world::FileKind;
+
+/// Pieces are multiples of this, so that no filesystem's block is shared by two.
+const PIECE_ALIGNMENT: u64 = 1 << 20;
+
+pub(super) struct ImageFiles {
+    list: String,
+    pieces: Vec<String>,
+    size: u64,
+}
+
+impl Dsu<'_> {
+    pub(super) fn create_files(
+        &self,
+        folder: &str,
+        image: &str,
+        size: u64,
+        filesystem: &Filesystem,
+    ) -> Result<ImageFiles, Error> {
+        let most = (filesystem.max_file_size / PIECE_ALIGNMENT).max(1) * PIECE_ALIGNMENT;
+        let names: Vec<String> =
+            (0..size.div_ceil(most)).map(|index| format!("{image}.img.{index:04}")).collect();
+        let list = format!("{folder}/{image}.img");
+        // The list goes first, so that gsid too can clean up after a power cut.
+        let (world, text) = (self.device.world, names.join("\n") + "\n");
+        world
+            .write(&list, text.as_bytes())
+            .and_then(|()| world.sync(&list))
+            .context("write", &list)?;
+        let pieces: Vec<String> = names.iter().map(|name| format!("{folder}/{name}")).collect();
+        for (index, path) in (0..).zip(&pieces) {
+            self.storage.allocate(path, most.min(size - index * most)).context("allocate", path)?;
+        }
+        Ok(ImageFiles { list, pieces, size })
+    }
+
+    pub(super) fn find_files(&self, folder: &str, image: &Partition) -> io::Result<ImageFiles> {
+        let list = format!("{folder}/{}.img", image.name);
+        let text = self.device.world.read_text(&list)?;
+        let pieces = text.lines().filter(|name| is_image_file(name));
+        let pieces = pieces.map(|name| format!("{folder}/{name}")).collect();
+        Ok(ImageFiles { list, pieces, size: image.size() })
+    }
+
+    /// Where the image lies on its filesystem's device.
+    pub(super) fn extents(&self, files: &ImageFiles) -> Result<Vec<Extent>, Error> {
+        let unsuitable =
+            |fault: &str| Error::Unsuitable { path: files.list.clone(), fault: fault.to_owned() };
+        let (mut extents, mut total) = (Vec::new(), 0);
+        for path in &files.pieces {
+            for range in self.storage.extents(path).context("read the extents of", path)? {
+                if range.start % SECTOR != 0 || range.end % SECTOR != 0 {
+                    return Err(unsuitable("an extent is not aligned to a sector"));
+                }
+                total += range.end - range.start;
+                extents::append(
+                    &mut extents,
+                    0,
+                    range.start / SECTOR,
+                    (range.end - range.start) / SECTOR,
+                );
+            }
+        }
+        if total < files.size {
+            return Err(unsuitable("it has fewer blocks than its size needs"));
+        }
+        extents::truncate(&mut extents, files.size / SECTOR);
+        Ok(extents)
+    }
+
+    /// Has `write` fill the image, and syncs it.
+    pub(super) fn fill(
+        &self,
+        files: &ImageFiles,
+        filesystem: &Filesystem,
+        write: impl FnOnce(&dyn Volume) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let (targets, extents) = if filesystem.direct {
+            let open = |path: &String| self.storage.open_file(path).context("open", path);
+            let pieces = files.pieces.iter().map(open).collect::<Result<Vec<_>, _>>()?;
+            let whole = |(device, piece): (usize, &dyn Volume)| Extent::Linear {
+                sectors: piece.size() / SECTOR,
+                device,
+                start: 0,
+            };
+            let extents = pieces.iter().map(AsRef::as_ref).enumerate().map(whole).collect();
+            (pieces, extents)
+        } else {
+            // The first stage has no keys, so the image goes to the disk beneath the encryption.
+            (vec![self.device.open_device(&filesystem.device, true)?], self.extents(files)?)
+        };
+        let image = Extents::new(&targets, &extents);
+        write(&image)?;
+        Ok(image.sync().context("write", &files.list)?)
+    }
+
+    /// Removes the images in `folder`, and the folder unless it holds something else.
+    pub(super) fn remove_files(&self, folder: &str) -> Result<(), Error> {
+        let world = self.device.world;
+        if !world.exists(folder) {
+            // Either it is gone, or its filesystem is not mounted and still holds the files.
+            let mut above = folder.rmatch_indices('/').map(|(end, _)| &folder[..end.max(1)]);
+            let nearest = above.find(|path| world.exists(path)).unwrap_or("/");
+            let usable = self.storage.filesystem(nearest);
+            return usable.map(drop).map_err(|_| Error::Unreachable(fstab::text::one_line(folder)));
+        }
+        let mut names = world.names(folder, FileKind::File).context("list", folder)?;
+        names.retain(|name| is_image_file(name));
+        // A list sorts before its pieces, and goes after them.
+        names.iter().rev().try_for_each(|name| self.device.remove(&format!("{folder}/{name}")))?;
+        world.sync(folder).context("write", folder)?;
+        let _ = world.remove(folder);
+        Ok(())
+    }
+}
+
+fn is_image_file(name: &str) -> bool {
+    let is_number = |text: &str| text.len() == 4 && text.bytes().all(|byte| byte.is_ascii_digit());
+    let list =
+        name.rsplit_once('.').filter(|(_, end)| is_number(end)).map_or(name, |(list, _)| list);
+    list.strip_suffix(".img")
+        .is_some_and(|image| image.ends_with(fstab::DSU_SUFFIX) && crate::dsu::is_image_name(image))
+}

@@ -1,0 +1,117 @@
+//! Judges images where they lie on the disk, as the first stage will read them.
+
+use fstab::{DSU_SUFFIX, Flag};
+
+use super::{Dsu, Error};
+use crate::avb::HashtreeDescriptor;
+use crate::boot::keys;
+use crate::device::Context;
+use crate::device::extents::Extents;
+use crate::device::package::{Fault, Policy, RevocationList, check_partition_name};
+use crate::dsu::{self, Slot};
+use crate::volume::Volume;
+
+/// A revocation list that is always consulted, where the device has been given one.
+pub const REVOCATION_FILE: &str = "/metadata/firststage/revoked_keys.json";
+
+/// What the caller adds to the device's own rules.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Trust {
+    pub revoked: RevocationList,
+    /// On an unlocked device, lets pass what its first stage boots with a warning. A revoked key never passes.
+    pub allow_unverified: bool,
+}
+
+pub(super) struct Judge {
+    policy: Policy,
+    lenient: bool,
+    unlocked: bool,
+    /// The first stage sets up no dm-verity, so an image needs no tree.
+    verity_off: bool,
+    pub warnings: Vec<String>,
+}
+
+impl Judge {
+    /// Returns the image's hash tree, unless it may do without one.
+    pub fn admit(
+        &mut self,
+        partition: &str,
+        image: &dyn Volume,
+    ) -> Result<Option<HashtreeDescriptor>, Error> {
+        let mut verdict = self.policy.check(partition, image);
+        verdict.faults.sort_by_key(Fault::passes_unlocked);
+        for fault in verdict.faults {
+            let needless = self.verity_off && !matches!(fault, Fault::Revoked { .. });
+            let allowed = self.lenient && (fault.passes_unlocked() || needless);
+            // Where the device has no level, nothing can be older than it.
+            let moot = self.unlocked && matches!(fault, Fault::NoDevicePatch);
+            if !allowed && !moot {
+                return Err(Error::Refused { partition: partition.to_owned(), fault });
+            }
+            self.warnings.push(format!("{partition} {fault}"));
+        }
+        Ok(verdict.tree)
+    }
+}
+
+impl Dsu<'_> {
+    pub(super) fn judge(&self, trust: &Trust) -> Result<Judge, Error> {
+        let (world, params) = (self.device.world, self.device.params());
+        if trust.allow_unverified && (!params.is_unlocked() || world.exists(dsu::ENFORCE_FILE)) {
+            return Err(Error::Locked);
+        }
+        let mut policy = Policy { revoked: trust.revoked.clone(), ..Policy::default() };
+        if world.exists(REVOCATION_FILE) {
+            let stored = world.read(REVOCATION_FILE).context("read", REVOCATION_FILE)?;
+            policy.revoked.merge(RevocationList::parse(&stored)?);
+        }
+        if world.exists(dsu::KEY_FOLDER) {
+            policy.keys =
+                keys::read(world, dsu::KEY_FOLDER).into_iter().map(|(_, key)| key).collect();
+        } else if !trust.allow_unverified {
+            self.device.create_folders(dsu::FOLDER)?;
+            return Err(Error::NoKeys);
+        }
+        let uses_avb = self.device.fstab()?.entries.iter().any(|entry| entry.has(Flag::Avb));
+        let stock = uses_avb.then(|| self.device.trust()).transpose()?;
+        stock.iter().for_each(|stock| policy.require_patches_of(&stock.chain));
+        if let Some(level) = params.get("system.security_patch") {
+            policy.require_patch("system", &level);
+        }
+        Ok(Judge {
+            policy,
+            lenient: trust.allow_unverified,
+            unlocked: params.is_unlocked(),
+            verity_off: stock.is_some_and(|stock| stock.disables_verity()),
+            warnings: Vec::new(),
+        })
+    }
+
+    /// Keys, revocations and the device's patch level may all have changed since the slot was installed.
+    pub(super) fn verify_installed(
+        &self,
+        slot: &Slot,
+        trust: &Trust,
+    ) -> Result<Vec<String>, Error> {
+        let (images, mut judge) = (self.images(slot)?, self.judge(trust)?);
+        // A running DSU has its own /data, and cannot see its files.
+        let folder = self.folder(slot).filter(|_| !self.is_running());
+        let devices = self.device.open_all(&images, false)?;
+        for image in &images.partitions {
+            if let Some(folder) = &folder {
+                let found =
+                    self.find_files(folder, image).ok().and_then(|files| self.extents(&files).ok());
+                if found != Some(crate::device::extents::joined(&image.extents)) {
+                    let folder = fstab::text::one_line(folder);
+                    return Err(Error::Moved { image: image.name.clone(), folder });
+                }
+            }
+            let partition = image.name.strip_suffix(DSU_SUFFIX);
+            if let Some(partition) = partition.filter(|name| check_partition_name(name).is_ok()) {
+                judge.admit(partition, &Extents::new(&devices, &image.extents))?;
+            }
+        }
+        Ok(judge.warnings)
+    }
+}

@@ -1,0 +1,209 @@
+//! Mounts what the first stage left of the fstab.
+
+use std::time::Duration;
+
+use fstab::{Entry, Flag, Fstab};
+
+use super::{Context, Device, Error};
+use crate::boot::disks::Want;
+use crate::boot::{self, Failure, MountState, fstab_search, logical, mount, overlay};
+use crate::dsu::{self, Slot};
+use crate::probe::{self, Kind};
+use crate::world::{BlockDevice, MountRequest};
+
+/// How long a line with `wait` gives its device, as in AOSP.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Which lines to mount.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    All,
+    /// Those without `latemount`.
+    Early,
+    Late,
+}
+
+/// What became of one mount point.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    Mounted,
+    /// It was wiped, so it was formatted and then mounted.
+    Formatted,
+    AlreadyMounted,
+    /// It is encrypted, and was not touched.
+    NeedsVold,
+    /// It failed, and has `nofail`.
+    Tolerated(Failure),
+    Failed(Failure),
+}
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct LateMount {
+    /// The line that was mounted, or else the first for its mount point.
+    pub entry: Entry,
+    pub outcome: Outcome,
+}
+
+/// Mounts each mount point of `fstab`, which has the slot applied, and goes on past those that fail.
+pub fn mount_all(
+    device: &Device<'_>,
+    fstab: &Fstab,
+    phase: Phase,
+) -> Result<Vec<LateMount>, Error> {
+    let mut fstab = fstab.clone();
+    fstab_search::skip_mounts(&device.flow, &mut fstab);
+    fstab.entries.retain(|entry| is_ours(entry, phase));
+    let mut mounts = Vec::new();
+    for lines in fstab.entries.chunk_by(|left, right| left.mount_point == right.mount_point) {
+        let (overlays, lines): (Vec<_>, Vec<_>) =
+            lines.iter().cloned().partition(|line| line.fs_type == "overlay");
+        mounts.extend(mount_point(device, lines)?);
+        for entry in overlays.iter().filter(|entry| !entry.has(Flag::FirstStageMount)) {
+            mounts.push(mount_overlay(device, entry));
+        }
+    }
+    // gsid.rc does this on Android. Only with this folder does the first stage leave its keys for the installer.
+    if device.mount_points()?.iter().any(|point| point == "/metadata") {
+        let _ = device.create_folders(dsu::FOLDER);
+    }
+    Ok(mounts)
+}
+
+fn is_ours(entry: &Entry, phase: Phase) -> bool {
+    let in_phase = phase == Phase::All || entry.has(Flag::LateMount) == (phase == Phase::Late);
+    // The first stage cannot format, so what it left for that reason is tried again.
+    let is_left = !entry.has(Flag::FirstStageMount) || entry.has(Flag::Formattable);
+    in_phase
+        && is_left
+        && !entry.has(Flag::VoldManaged)
+        && !entry.has(Flag::RecoveryOnly)
+        && !matches!(entry.fs_type.as_str(), "swap" | "emmc" | "mtd")
+        && !matches!(entry.mount_point.as_str(), "/" | "/system" | "auto" | "none")
+}
+
+fn mount_point(device: &Device<'_>, lines: Vec<Entry>) -> Result<Option<LateMount>, Error> {
+    let Some(first) = lines.first().cloned() else { return Ok(None) };
+    let attempt = |lines| {
+        let lines = for_running_system(device, lines)?;
+        if lines.iter().any(is_encrypted) {
+            return Ok(LateMount { entry: lines[0].clone(), outcome: Outcome::NeedsVold });
+        }
+        mount_lines(device, &lines)
+    };
+    if device.mount_points()?.contains(&first.mount_point) {
+        return Ok(Some(LateMount { entry: first, outcome: Outcome::AlreadyMounted }));
+    }
+    Ok(Some(attempt(lines).unwrap_or_else(|error| {
+        let failure = match error {
+            Error::Failed(failure) | Error::NoPartition(failure) => failure,
+            error => Failure::new(&format!("{}: {error}", first.mount_point), ""),
+        };
+        let optional = first.has(Flag::NoFail);
+        let outcome = if optional { Outcome::Tolerated(failure) } else { Outcome::Failed(failure) };
+        LateMount { entry: first, outcome }
+    })))
+}
+
+/// Under a DSU, `/data` is the DSU's own or nothing: never the stock system's.
+fn for_running_system(device: &Device<'_>, lines: Vec<Entry>) -> Result<Vec<Entry>, Error> {
+    if lines[0].mount_point != "/data" || !device.world.exists(dsu::BOOTED_FILE) {
+        return Ok(lines);
+    }
+    let read = |path: &str| device.world.read(path);
+    let key_folder = Slot::active(&read).map(|slot| slot.key_folder(&read)).unwrap_or_default();
+    let mut fstab = Fstab::default();
+    fstab.entries = lines;
+    // An unknown key folder must not make an encrypted line look plain.
+    fstab.use_dsu(&[fstab::DSU_USERDATA], if key_folder.is_empty() { "/" } else { &key_folder });
+    Ok(fstab.entries)
+}
+
+fn is_encrypted(entry: &Entry) -> bool {
+    entry.has(Flag::FileEncryption)
+        || entry.full_disk_encryption
+        || !entry.metadata_key_dir.is_empty()
+        || !entry.metadata_encryption_options.is_empty()
+}
+
+fn mount_lines(device: &Device<'_>, lines: &[Entry]) -> Result<LateMount, Error> {
+    // As in the first stage, an optional line whose device is missing leaves the next its turn.
+    let (first, rest) = (&lines[0], &lines[1..]);
+    let source = match find_source(device, first) {
+        Err(_) if !rest.is_empty() && rest[0].blk_device != first.blk_device => {
+            return mount_lines(device, rest);
+        }
+        source => source?,
+    };
+    let Some(source) = source else { return mount_without_device(device, first) };
+    let wiped = first.has(Flag::Formattable) && !first.wants_verity() && is_wiped(device, &source)?;
+    if wiped {
+        let can_make = |line: &&Entry| device.formatter(&line.fs_type).is_some();
+        device.format(lines.iter().find(can_make).unwrap_or(first), &source)?;
+    }
+    if first.wants_verity() {
+        device.trust()?;
+    }
+    let Some(mount) = mount::mount(&device.flow, lines) else {
+        return mount_without_device(device, first);
+    };
+    let entry = conclude(device, mount)?;
+    Ok(LateMount { entry, outcome: if wiped { Outcome::Formatted } else { Outcome::Mounted } })
+}
+
+/// `None` for a source that is no block device, as of tmpfs or a bind mount.
+fn find_source(device: &Device<'_>, entry: &Entry) -> Result<Option<BlockDevice>, Failure> {
+    if entry.has(Flag::Logical) && !entry.blk_device.starts_with('/') {
+        return logical::device(&device.flow, entry).map(Some);
+    }
+    let is_device = entry.blk_device.starts_with("/dev/")
+        && !entry.mount_flags.contains(fstab::MountFlags::BIND);
+    if !is_device && !entry.wants_verity() {
+        return Ok(None);
+    }
+    let patience = if entry.has(Flag::Wait) { PATIENCE } else { Duration::ZERO };
+    device.find(&Want::entry(entry), patience).map(Some)
+}
+
+/// A read error or a damaged filesystem is not wiped, and keeps whatever can be saved of it.
+fn is_wiped(device: &Device<'_>, source: &BlockDevice) -> Result<bool, Error> {
+    let content =
+        probe::identify(&device.open_device(source, false)?).context("read", &source.name)?;
+    Ok(content.kind == Kind::Blank)
+}
+
+fn mount_without_device(device: &Device<'_>, entry: &Entry) -> Result<LateMount, Error> {
+    mount::make_mount_point(&device.flow, &entry.mount_point)?;
+    let request = MountRequest {
+        source: &entry.blk_device,
+        target: &entry.mount_point,
+        fs_type: &entry.fs_type,
+        flags: entry.mount_flags,
+        options: &entry.fs_options,
+    };
+    device.world.mount(&request).context("mount", &entry.blk_device)?;
+    Ok(LateMount { entry: entry.clone(), outcome: Outcome::Mounted })
+}
+
+fn mount_overlay(device: &Device<'_>, entry: &Entry) -> LateMount {
+    let source = format!("overlay-{} {} ", entry.blk_device, entry.mount_point);
+    let table = device.world.read_text("/proc/mounts").unwrap_or_default();
+    let outcome = if table.lines().any(|line| line.starts_with(&source)) {
+        Outcome::AlreadyMounted
+    } else {
+        let mounted = conclude(device, overlay::mount_line(&device.flow, entry));
+        mounted.map_or_else(Outcome::Tolerated, |_| Outcome::Mounted)
+    };
+    LateMount { entry: entry.clone(), outcome }
+}
+
+/// A failure here ends no boot, so it is not saved as one.
+pub(super) fn conclude(device: &Device<'_>, mount: boot::Mount) -> Result<Entry, Failure> {
+    if let MountState::Failed(failure) | MountState::Tolerated(failure) = mount.state {
+        return Err(failure);
+    }
+    let entry = mount.entry.clone();
+    mount::conclude(&device.flow, mount).map(|()| entry)
+}
