@@ -1,0 +1,4 @@
+//! `firststage explain` and the readers under it.
+
+mod filesystems;
+mod logs;
