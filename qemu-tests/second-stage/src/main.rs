@@ -31,8 +31,7 @@ fn main() {
 }
 
 fn run() -> io::Result<()> {
-    let mut report = observe::report()?;
-    report.read_ahead = observe::tune_read_ahead(&report.properties)?;
+    let report = observe::report()?;
     let cmdline = fs::read_to_string("/proc/cmdline")?;
     match cmdline
         .split_whitespace()

@@ -10,15 +10,18 @@ use second_stage::{Mapped, Mount, ReadAhead, Report};
 
 use crate::dm;
 
-/// In the order that Android's second stage loads them; the later value wins.
-const PROPERTY_FILES: [&str; 3] = [
+/// In the order that Android's second stage loads them; the later value wins. The last is that of `fs_mgr props`.
+const PROPERTY_FILES: [&str; 4] = [
     "/second_stage_resources/system/etc/ramdisk/build.prop",
     "/system/build.prop",
     "/vendor/build.prop",
+    "/dev/fs_mgr/properties",
 ];
-const TUNED_MOUNTS: [&str; 6] = ["root", "system", "system_ext", "vendor", "product", "oem"];
+const TUNED_MOUNTS: [&str; 7] =
+    ["root", "system", "system_ext", "vendor", "product", "oem", "data"];
 const DEFAULT_READ_AHEAD_KB: &str = "2048";
 
+/// Like Android's property triggers, this also tunes the devices that the properties name now.
 pub fn report() -> io::Result<Report> {
     let mut report = Report::default();
     report.args = std::env::args().collect();
@@ -39,11 +42,12 @@ pub fn report() -> io::Result<Report> {
             .filter_map(|line| line.split_once('='));
         report.properties.extend(pairs.map(|(name, value)| (name.to_owned(), value.to_owned())));
     }
+    report.read_ahead = tune_read_ahead(&report.properties)?;
     Ok(report)
 }
 
 /// Does what `write /sys/block/${dev.mnt.blk.root}/queue/read_ahead_kb` does in an init.rc.
-pub fn tune_read_ahead(
+fn tune_read_ahead(
     properties: &BTreeMap<String, String>,
 ) -> io::Result<BTreeMap<String, ReadAhead>> {
     let wanted =

@@ -49,6 +49,9 @@ impl Builder<'_> {
                 "ro.build.version.sdk={sdk}\nro.build.version.security_patch={security_patch}\n"
             );
             tree.add_file("system/build.prop", 0o644, properties.as_bytes())?;
+        } else if point == "/metadata" {
+            // gsid makes this at its first start, and only then does the first stage copy its keys there.
+            tree.add_dir(fs_mgr::dsu::FOLDER.trim_start_matches(&point))?;
         } else if point == "/vendor" {
             tree.add_file(
                 &format!("etc/fstab.{}", self.description.hardware),
@@ -78,8 +81,11 @@ impl Builder<'_> {
             }
         };
         tree.add_file("system/bin/busybox", 0o755, busybox)?;
-        // Debian builds this shell to run the other applets by itself, so they need no links.
-        Ok(tree.add("system/bin/sh", NodeKind::Symlink("busybox".into()), 0o777)?)
+        // Debian builds the shell to run all applets by itself, so only what others start needs a link.
+        for applet in ["system/bin/sh", "system/bin/mke2fs"] {
+            tree.add(applet, NodeKind::Symlink("busybox".into()), 0o777)?;
+        }
+        Ok(())
     }
 
     pub(super) fn program(&self, program: Program) -> Result<&'static [u8]> {

@@ -52,6 +52,15 @@ pub fn salt(name: &str) -> Vec<u8> {
     noise(name, 32)
 }
 
+fn add_security_patch(spec: &mut VbmetaSpec, name: &str, partition: &Partition) {
+    if !partition.security_patch.is_empty() {
+        spec.add_property(
+            format!("com.android.build.{name}.security_patch"),
+            &*partition.security_patch,
+        );
+    }
+}
+
 impl Builder<'_> {
     /// An unsigned spec for the algorithm `NONE`.
     fn spec(
@@ -116,12 +125,7 @@ impl Builder<'_> {
             )?,
         };
         file.set_len(size)?;
-        if !partition.security_patch.is_empty() {
-            spec.add_property(
-                format!("com.android.build.{name}.security_patch"),
-                &*partition.security_patch,
-            );
-        }
+        add_security_patch(&mut spec, name, partition);
         partition.props.iter().for_each(|(key, value)| spec.add_property(key, &**value));
         let mut footer = HashtreeFooter::new(name);
         footer.partition_size = wanted;
@@ -173,6 +177,10 @@ impl Builder<'_> {
             .extend(with_own_footer.filter_map(|image| Some((image.name, image.vbmeta.clone()?))));
 
         let mut top = describing(TOP_VBMETA).with_context(|| format!("vbmeta.{TOP_VBMETA}"))?;
+        // A locked device compares a standalone image's patch level with the one in vbmeta.
+        for image in images.iter().filter(|image| image.partition.trust() == Trust::Standalone) {
+            add_security_patch(&mut top, image.name, image.partition);
+        }
         for (location, (name, vbmeta)) in (1..).zip(&chained) {
             top.add_chain(name, location, &self.key_of(vbmeta)?)?;
         }

@@ -96,6 +96,8 @@ pub fn command(device: &Device, launch: &Launch, cmdline: &str, work: &Path) -> 
     // QEMU gets its files through links, since a comma or colon in a path would be read as syntax.
     let link = |name: &str, target: &Path| std::os::unix::fs::symlink(target, work.join(name));
     if stored.ramoops {
+        // QEMU cannot create a file through a link.
+        std::fs::File::options().append(true).create(true).open(device.memory())?;
         link("memory", &device.memory())?;
         qemu.args([
             "-object",
