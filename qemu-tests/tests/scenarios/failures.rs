@@ -1,0 +1,89 @@
+//! Boots that fail, and what they leave behind.
+
+use anyhow::{Context, Result};
+use fs_mgr::report::{Event, Report};
+use qemu_tests::description::File;
+use qemu_tests::{Device, Outcome};
+
+use crate::{
+    assert_cause, assert_contains, assert_failed, assert_verified, describe, device, metadata_text,
+};
+
+#[test]
+fn the_cause_survives_the_rate_limit_and_is_saved_on_metadata_and_in_pstore() -> Result<()> {
+    // The kernel passes ten lines in five seconds, and each of these partitions logs one.
+    let fillers: String =
+        (0..14).map(|number| format!("partitions.part{number} = {{}}\n")).collect();
+    let device = device(&format!(
+        r#"
+        kernel.ramoops = true
+        bootloader.cmdline = "printk.devkmsg=ratelimit androidboot.init_fatal_reboot_target=recovery"
+        bootloader.verity_mode = "eio"
+        partitions.vendor.stale = true
+        {fillers}
+        "#
+    ))?;
+    let boot = device.boot()?;
+    assert_eq!(boot.outcome, Outcome::Reboot("recovery".into()), "{}", boot.log);
+    assert_cause(&boot, &["vendor"]);
+    assert!(
+        boot.init_messages().count() > 10,
+        "too few lines to meet the rate limit:\n{}",
+        boot.log
+    );
+    let cause = boot.cause().context("no cause")?;
+
+    let saved = Report::parse(metadata_text(&device, "firststage/failure")?.as_bytes())?;
+    assert_eq!(
+        (saved.event, &*saved.cause, Some(&*saved.hint)),
+        (Event::BootFailed, cause, boot.hint())
+    );
+    assert_contains(&saved.parameters.concat(), &["androidboot.slot_suffix=_a"]);
+    assert_contains(&saved.disks.concat(), &["vda", "super"]);
+    assert_contains(&saved.log.concat(), &["EXT4-fs"]);
+    assert_contains(&String::from_utf8_lossy(&device.ramoops()?), &[cause]);
+    Ok(())
+}
+
+#[test]
+fn a_module_for_another_kernel_is_named_and_init_fatal_panic_panics() -> Result<()> {
+    const PATH: &str = "lib/modules/virtio_blk.ko";
+    let mut description = describe("bootloader.cmdline = 'androidboot.init_fatal_panic=true'")?;
+    let files =
+        ramdisk::Ramdisk::parse(&std::fs::read(Device::build_temporary(&description)?.ramdisk())?)?
+            .tree()?;
+    let mut module = files.read(PATH).context("no module")?.to_vec();
+    let magic =
+        module.windows(10).position(|word| word == b"mod_unload").context("no version magic")?;
+    module[magic] = b'X';
+    // Without the last byte it counts as unsigned, not as forged.
+    module.pop();
+    description.ramdisk.files.insert(PATH.into(), File::bytes(module));
+
+    let boot = Device::build_temporary(&description)?.boot()?;
+    assert_eq!(boot.outcome, Outcome::Panic, "{}", boot.log);
+    assert_cause(&boot, &["virtio_blk", "version magic"]);
+    Ok(())
+}
+
+#[test]
+fn a_damaged_block_panics_the_kernel_where_veritymode_says_so() -> Result<()> {
+    let differences = "bootloader.verity_mode = 'panicking'\ndamage = [{ partition = 'vendor_a', region = 'payload' }]";
+    let boot = device(differences)?.boot()?;
+    assert_eq!(boot.outcome, Outcome::Panic, "{}", boot.log);
+    assert_contains(&boot.log, &["Kernel panic - not syncing: dm-verity device corrupted"]);
+    Ok(())
+}
+
+#[test]
+fn a_sticky_dsu_that_does_not_verify_disables_itself() -> Result<()> {
+    let device = device("dsu = { status = 'ok', partitions.system.key = 'other' }")?;
+    assert_failed(&device.boot()?, &["system_gsi", "key"]);
+    assert_eq!(metadata_text(&device, "gsi/dsu/install_status")?, "disabled");
+
+    assert_verified(device.boot()?.report()?, "/", "system_a");
+    let saved = Report::parse(metadata_text(&device, "firststage/dsu")?.as_bytes())?;
+    assert_eq!(saved.event, Event::DsuRefused);
+    assert_contains(&saved.cause, &["system", "key"]);
+    Ok(())
+}
