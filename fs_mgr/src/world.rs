@@ -98,6 +98,9 @@ pub struct MountRequest<'a> {
     pub options: &'a str,
 }
 
+/// Holds a filesystem that [`World::preload`] has read in.
+pub type Preloaded = Box<dyn Send>;
+
 /// A program to run to its end.
 #[derive(Debug, Clone, Copy)]
 pub struct Program<'a> {
@@ -179,6 +182,11 @@ pub trait World: Sync {
     fn find_mapping(&self, name: &str) -> Option<BlockDevice>;
 
     fn mount(&self, request: &MountRequest<'_>) -> io::Result<()>;
+    /// Has the kernel read a filesystem in without mounting it anywhere. While the result is held, the same request
+    /// to [`World::mount`] is quick. It only saves time, so a world may always decline.
+    fn preload(&self, _request: &MountRequest<'_>) -> Option<Preloaded> {
+        None
+    }
     fn unmount(&self, target: &str) -> io::Result<()>;
     /// Every mount point, in the order of `/proc/mounts`.
     fn mount_points(&self) -> io::Result<Vec<String>>;

@@ -9,15 +9,23 @@ use crate::world::{BlockDevice, MountRequest, Program};
 const E2FSCK: &str = "/system/bin/e2fsck";
 const FSCK_F2FS: &str = "/system/bin/fsck.f2fs";
 
+fn checker(line: &Entry) -> Option<(Kind, &'static str)> {
+    match (Kind::of_fs_type(&line.fs_type)?, line.has(Flag::Check)) {
+        // Nothing can be repaired through dm-verity.
+        (Kind::Ext4, asked) if asked || !line.wants_verity() => Some((Kind::Ext4, E2FSCK)),
+        (Kind::F2fs, true) => Some((Kind::F2fs, FSCK_F2FS)),
+        _ => None,
+    }
+}
+
+pub(super) fn may_check(line: &Entry) -> bool {
+    checker(line).is_some()
+}
+
 /// Checks what has the `check` flag, and an ext4 that was not unmounted cleanly. The mount is tried whatever comes of it.
 pub(super) fn check(flow: &Flow<'_>, line: &Entry, device: &BlockDevice) {
+    let Some((kind, path)) = checker(line) else { return };
     let asked = line.has(Flag::Check);
-    let (kind, path) = match Kind::of_fs_type(&line.fs_type) {
-        // Nothing can be repaired through dm-verity.
-        Some(Kind::Ext4) if asked || !line.wants_verity() => (Kind::Ext4, E2FSCK),
-        Some(Kind::F2fs) if asked => (Kind::F2fs, FSCK_F2FS),
-        _ => return,
-    };
     if !flow.world.exists(path) {
         return;
     }

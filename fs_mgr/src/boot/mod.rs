@@ -21,7 +21,7 @@ pub(crate) mod mount;
 pub(crate) mod overlay;
 mod properties;
 mod record;
-mod root;
+pub(crate) mod root;
 pub(crate) mod scratch;
 mod snapshots;
 pub(crate) mod stages;

@@ -7,23 +7,31 @@ use fstab::{Entry, Flag, MountFlags};
 use super::disks::{self, Want};
 use super::error::{Error, Result};
 use super::flow::{Flow, millis};
-use super::verity::{self, Planned};
+use super::verity::{self, Mismatch, Planned};
 use super::{Failure, Mount, MountState, Verdict, diagnose, fsck, logical, mapper, trust};
 use crate::probe::{self, Kind};
 use crate::volume::Volume;
-use crate::world::{BlockDevice, MountRequest};
+use crate::world::{BlockDevice, MountRequest, Preloaded};
 
-/// A mount point whose partition is found and whose verdict is settled. All that is slow is left for [`Job::run`].
+/// One mount point on its way, in three steps: [`Job::plan`], [`Job::prepare`] and [`Job::run`]. The first and the
+/// last are taken in fstab order, so that device numbers and `/proc/mounts` are the same on every boot. The slow one
+/// between them may run beside other jobs'.
 pub(crate) struct Job<'a> {
     /// The alternatives. The first gives the device and the AVB flags to all, as in AOSP.
     lines: &'a [Entry],
     mount: Mount,
     verity: Option<(Planned, Box<dyn Volume + 'a>)>,
+    mismatch: Option<Mismatch>,
+    /// What the device holds, where that was looked at.
+    content: Option<Kind>,
+    preloaded: Option<Preloaded>,
 }
 
 /// Plans and runs in one go; `None` for no lines.
 pub(crate) fn mount(flow: &Flow<'_>, lines: &[Entry]) -> Option<Mount> {
-    Job::plan(flow, lines).map(|job| job.run(flow))
+    let mut job = Job::plan(flow, lines)?;
+    job.prepare(flow, false);
+    Some(job.run(flow))
 }
 
 impl<'a> Job<'a> {
@@ -31,7 +39,14 @@ impl<'a> Job<'a> {
     pub fn plan(flow: &Flow<'a>, lines: &'a [Entry]) -> Option<Self> {
         let (first, rest) = lines.split_first()?;
         let started = flow.world.now();
-        let mut job = Self { lines, mount: Mount::new(first, MountState::Mounted), verity: None };
+        let mut job = Self {
+            lines,
+            mount: Mount::new(first, MountState::Mounted),
+            verity: None,
+            mismatch: None,
+            content: None,
+            preloaded: None,
+        };
         if let Err(failure) = job.find_source(flow, first) {
             // An optional line whose partition is missing leaves the next its turn. One that fails verification does not.
             if job.mount.source.is_none() && is_optional(first) && !rest.is_empty() {
@@ -73,87 +88,111 @@ impl<'a> Job<'a> {
         self.verity.as_ref().is_some_and(|(planned, _)| planned.check_at_most_once())
     }
 
+    /// Starts dm-verity. With `preload`, the kernel also reads the filesystem in, which leaves the mount little to do.
+    pub fn prepare(&mut self, flow: &Flow<'_>, preload: bool) {
+        let started = flow.world.now();
+        self.start_verity(flow);
+        if let (MountState::Mounted, Some(device)) =
+            (&self.mount.state, self.mount.device().cloned())
+        {
+            // A mount of the wrong type would have the kernel log an error, on a boot that is healthy.
+            let is_sure = self.lines.len() == 1 && !is_optional(&self.mount.entry);
+            // While the device is open, the block that was read stays cached for the kernel.
+            let volume = (!is_sure).then(|| flow.world.open(&device, false).ok()).flatten();
+            self.content = volume
+                .as_ref()
+                .and_then(|volume| probe::identify(volume).ok())
+                .map(|content| content.kind);
+            let untouched = |line: &&Entry| {
+                line.mount_flags.contains(MountFlags::READ_ONLY) && !fsck::may_check(line)
+            };
+            if let Some(line) = self.fitting_lines().next().filter(|_| preload).filter(untouched) {
+                self.preloaded = flow.world.preload(&request(line, &device.node()));
+            }
+        }
+        self.mount.time += flow.world.now().saturating_sub(started);
+    }
+
+    fn start_verity(&mut self, flow: &Flow<'_>) {
+        let Some((planned, image)) = self.verity.take() else { return };
+        match planned.start(flow, &self.mount.entry, &image) {
+            Ok((verified, mismatch)) => {
+                (self.mount.verdict, self.mismatch) =
+                    (Verdict::Verity(Box::new(verified)), mismatch)
+            }
+            Err(failure) => self.mount.state = failed(&self.mount.entry, failure),
+        }
+        self.mount.source.iter().for_each(|source| set_read_only(flow, source));
+        // The first read now ends the boot. It is still made: the bootloader counts on the kernel's own restart reason.
+        if let Some(mismatch) = self.mismatch.as_ref().filter(|mismatch| mismatch.fatal) {
+            flow.fail(mismatch.failure.clone());
+        }
+    }
+
+    fn fitting_lines(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        let content = self.content;
+        self.lines.iter().filter(move |line| {
+            content
+                .zip(Kind::of_fs_type(&line.fs_type))
+                .is_none_or(|(found, listed)| found == listed)
+        })
+    }
+
     pub fn run(mut self, flow: &Flow<'_>) -> Mount {
         let started = flow.world.now();
         if self.mount.state == MountState::Mounted {
-            self.mount.state = self.verify_and_mount(flow);
+            match (self.try_lines(flow), self.mismatch.take()) {
+                (Ok(()), None) => {}
+                (Ok(()), Some(mismatch)) => flow
+                    .warn(format!("let through by androidboot.veritymode: {}", mismatch.failure)),
+                (Err(_), Some(Mismatch { failure, fatal: true })) => {
+                    self.mount.state = MountState::Failed(failure)
+                }
+                (Err(_), Some(Mismatch { failure, .. })) => {
+                    self.mount.state = failed(&self.mount.entry, failure)
+                }
+                (Err(attempts), None) => {
+                    self.mount.state = failed(
+                        &self.mount.entry,
+                        diagnose::refusal(flow, &self.mount, self.lines, attempts),
+                    )
+                }
+            }
         }
         self.mount.time += flow.world.now().saturating_sub(started);
         self.mount
-    }
-
-    fn verify_and_mount(&mut self, flow: &Flow<'_>) -> MountState {
-        let first = self.mount.entry.clone();
-        let (mut mismatch, mut fatal) = (None, false);
-        if let Some((planned, image)) = self.verity.take() {
-            match planned.start(flow, &first, &image) {
-                Ok(started) => {
-                    (self.mount.verdict, mismatch, fatal) = (
-                        Verdict::Verity(Box::new(started.verified)),
-                        started.mismatch,
-                        started.fatal,
-                    )
-                }
-                Err(failure) => return failed(&first, failure),
-            }
-            self.mount.source.iter().for_each(|source| set_read_only(flow, source));
-        }
-        // The first read now ends the boot. It is still made: the bootloader counts on the kernel's own restart reason.
-        if let Some(failure) = mismatch.clone().filter(|_| fatal) {
-            flow.fail(failure);
-        }
-        match (self.try_lines(flow), mismatch) {
-            (Ok(()), None) => MountState::Mounted,
-            (Ok(()), Some(mismatch)) => {
-                flow.warn(format!("let through by androidboot.veritymode: {mismatch}"));
-                MountState::Mounted
-            }
-            (Err(_), Some(mismatch)) if fatal => MountState::Failed(mismatch),
-            (Err(attempts), mismatch) => failed(
-                &first,
-                mismatch
-                    .unwrap_or_else(|| diagnose::refusal(flow, &self.mount, self.lines, attempts)),
-            ),
-        }
     }
 
     /// On failure, returns each line that the kernel was asked for, with its answer.
     fn try_lines(&mut self, flow: &Flow<'_>) -> Result<(), Vec<(&'a Entry, io::Error)>> {
         let mut attempts = Vec::new();
         let Some(device) = self.mount.device().cloned() else { return Err(attempts) };
-        // A mount of the wrong type would have the kernel log an error, on a boot that is healthy.
-        let is_sure = self.lines.len() == 1 && !is_optional(&self.mount.entry);
-        // While the device is open, the block that was read stays cached for the mount.
-        let volume = (!is_sure).then(|| flow.world.open(&device, false).ok()).flatten();
-        let found = volume
-            .as_ref()
-            .and_then(|volume| probe::identify(volume).ok())
-            .map(|content| content.kind);
-        let may_fit = |line: &&Entry| {
-            found.zip(Kind::of_fs_type(&line.fs_type)).is_none_or(|(found, listed)| found == listed)
-        };
-        for line in self.lines.iter().filter(may_fit) {
+        for line in self.fitting_lines() {
             fsck::check(flow, line, &device);
-            let request = MountRequest {
-                source: &device.node(),
-                target: &line.mount_point,
-                fs_type: &line.fs_type,
-                flags: line.mount_flags,
-                options: &line.fs_options,
-            };
-            match flow.world.mount(&request) {
-                Ok(()) => {
-                    if line.mount_flags.contains(MountFlags::READ_ONLY) {
-                        set_read_only(flow, &device);
-                    }
-                    let first = std::mem::replace(&mut self.mount.entry, line.clone());
-                    self.mount.entry.blk_device = first.blk_device;
-                    return Ok(());
-                }
-                Err(error) => attempts.push((line, error)),
+            let mounted = flow.world.mount(&request(line, &device.node()));
+            self.preloaded = None;
+            if let Err(error) = mounted {
+                attempts.push((line, error));
+                continue;
             }
+            if line.mount_flags.contains(MountFlags::READ_ONLY) {
+                set_read_only(flow, &device);
+            }
+            let first = std::mem::replace(&mut self.mount.entry, line.clone());
+            self.mount.entry.blk_device = first.blk_device;
+            return Ok(());
         }
         Err(attempts)
+    }
+}
+
+fn request<'a>(line: &'a Entry, source: &'a str) -> MountRequest<'a> {
+    MountRequest {
+        source,
+        target: &line.mount_point,
+        fs_type: &line.fs_type,
+        flags: line.mount_flags,
+        options: &line.fs_options,
     }
 }
 

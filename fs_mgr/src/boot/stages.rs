@@ -134,10 +134,11 @@ pub(super) fn mount_all(flow: &Flow<'_>, mut fstab: Fstab) -> Result<()> {
         line.flags.set(Flag::NoFail, false);
         line.flags.set(Flag::Formattable, false);
     }
-    if let Some(job) = Job::plan(flow, &system_lines) {
+    if let Some(mut job) = Job::plan(flow, &system_lines) {
         if dsu.is_some_and(|dsu| dsu.removable) && job.check_at_most_once() {
             return Err(Error::CheckOnceOnRemovable.into());
         }
+        job.prepare(flow, false);
         let system = job.run(flow);
         let mounted = system.state == MountState::Mounted;
         mount::conclude(flow, system)?;
@@ -192,11 +193,14 @@ fn must_follow(entry: &Entry, earlier: &Entry) -> bool {
 }
 
 fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>]) -> Result<()> {
-    let jobs: Vec<Mutex<Option<Job<'_>>>> =
-        wave.iter().map(|lines| Mutex::new(Job::plan(flow, lines))).collect();
-    let mounts =
-        parallel::map(flow.world.threads(), &jobs, |job| lock(job).take().map(|job| job.run(flow)));
-    mounts.into_iter().flatten().try_for_each(|mount| mount::conclude(flow, mount))
+    let jobs: Vec<Mutex<Job<'_>>> =
+        wave.iter().filter_map(|lines| Job::plan(flow, lines)).map(Mutex::new).collect();
+    parallel::each(flow.world.threads(), jobs.len(), &|place| {
+        lock(&jobs[place]).prepare(flow, jobs.len() > 1)
+    });
+    jobs.into_iter()
+        .filter_map(|job| job.into_inner().ok())
+        .try_for_each(|job| mount::conclude(flow, job.run(flow)))
 }
 
 /// Recovery mounts nothing, and only learns whether the device has AVB.

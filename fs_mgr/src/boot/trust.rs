@@ -205,7 +205,7 @@ impl Trust {
     ) -> Result<Option<Choice>> {
         let (mount_point, partition) =
             (entry.mount_point.clone(), entry.partition_name().to_owned());
-        let rollback = self.rollback(entry, name, own).filter(|_| !entry.avb_keys.is_empty());
+        let rollback = self.rollback(flow, entry, name, own).filter(|_| !entry.avb_keys.is_empty());
         let mut doubt = accepted.as_ref().err().map(ToString::to_string);
         match rollback {
             Some(rollback) if !flow.params.is_unlocked() => return Err(rollback.into()),
@@ -236,8 +236,17 @@ impl Trust {
     }
 
     /// As in AOSP, a level that is missing on either side counts as a rollback.
-    fn rollback(&self, entry: &Entry, name: &str, own: &Contents) -> Option<Error> {
-        let (found, stock) = (own.security_patch(name), self.chain.security_patch(name));
+    fn rollback(
+        &self,
+        flow: &Flow<'_>,
+        entry: &Entry,
+        name: &str,
+        own: &Contents,
+    ) -> Option<Error> {
+        let passed =
+            || flow.params.get(&format!("{name}.security_patch")).filter(|level| !level.is_empty());
+        let (found, stock) =
+            (own.security_patch(name), self.chain.security_patch(name).or_else(passed));
         let level = |level: Option<String>| level.unwrap_or_else(|| format!("none for {name}"));
         (stock.is_none() || found < stock).then(|| Error::Rollback {
             mount_point: entry.mount_point.clone(),

@@ -23,11 +23,9 @@ pub(crate) struct Planned {
     reserved: Reserved,
 }
 
-/// A started device, and what is already known to be wrong below it.
-pub(crate) struct Started {
-    pub verified: Verified,
-    /// Every read will fail its check, for this reason.
-    pub mismatch: Option<Failure>,
+/// Every read will fail its check.
+pub(crate) struct Mismatch {
+    pub failure: Failure,
     /// The kernel answers a failed check by ending the boot.
     pub fatal: bool,
 }
@@ -77,7 +75,12 @@ impl Planned {
     }
 
     /// `image` is the partition below.
-    pub fn start(self, flow: &Flow<'_>, entry: &Entry, image: &dyn Volume) -> Result<Started> {
+    pub fn start(
+        self,
+        flow: &Flow<'_>,
+        entry: &Entry,
+        image: &dyn Volume,
+    ) -> Result<(Verified, Option<Mismatch>)> {
         let mismatch = if top_matches(&self.choice.tree, image) {
             None
         } else {
@@ -92,11 +95,10 @@ impl Planned {
         let device = reserved
             .activate(flow, table(target))
             .map_err(|failure| mismatch.clone().unwrap_or(failure))?;
-        Ok(Started {
-            verified: Verified { device, tree, vbmeta, public_key, accepted_by, doubt },
-            mismatch,
-            fatal,
-        })
+        Ok((
+            Verified { device, tree, vbmeta, public_key, accepted_by, doubt },
+            mismatch.map(|failure| Mismatch { failure, fatal }),
+        ))
     }
 
     /// `None` where FEC repairs the tree.

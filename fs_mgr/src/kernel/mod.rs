@@ -5,6 +5,7 @@ mod device_mapper;
 mod ioctl;
 mod kmsg;
 mod program;
+mod superblock;
 mod sysfs;
 
 use std::ffi::CString;
@@ -20,7 +21,7 @@ use crate::dm::Table;
 use crate::volume::Volume;
 use crate::world::{
     BlockDevice, Disk, FileKind, Finished, KernelInfo, Level, MAX_FILE_SIZE, MountRequest,
-    Partition, Program, World,
+    Partition, Preloaded, Program, World,
 };
 
 /// Mounts and table loads mostly wait for the disk or for a grace period, so threads pay even on one CPU.
@@ -200,6 +201,10 @@ impl World for Kernel {
             MountFlags::from_bits_retain(flags.0),
             CString::new(options)?.as_c_str(),
         )?)
+    }
+
+    fn preload(&self, request: &MountRequest<'_>) -> Option<Preloaded> {
+        superblock::create(request).map(|context| Box::new(context) as Preloaded)
     }
 
     fn unmount(&self, target: &str) -> io::Result<()> {
