@@ -34,7 +34,7 @@ fn main() -> Result<()> {
 
 /// Each phase's milliseconds in one boot, then the sums.
 fn phases(device: &Device) -> Result<Vec<(String, f64)>> {
-    let mut vm = device.start_with(Launch::default().counted_clock())?;
+    let mut vm = device.start_with(Launch::default().counted_clock(0))?;
     let line = vm.check(&format!("dmesg | grep '{SUMMARY}'"))?;
     vm.power_off()?;
     let summary =

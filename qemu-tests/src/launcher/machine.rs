@@ -90,8 +90,8 @@ pub fn command(device: &Device, launch: &Launch, cmdline: &str, work: &Path) -> 
     )?;
     qemu.current_dir(work).args(["-smp", &launch.cpus.to_string()]);
     qemu.args(["-kernel", KERNEL, "-initrd", RAMDISK, "-append", cmdline]);
-    if launch.counted_clock {
-        qemu.args(["-icount", "shift=0"]);
+    if let Some(shift) = launch.clock_shift {
+        qemu.args(["-icount", &format!("shift={shift}")]);
     }
     // QEMU gets its files through links, since a comma or colon in a path would be read as syntax.
     let link = |name: &str, target: &Path| std::os::unix::fs::symlink(target, work.join(name));

@@ -17,7 +17,7 @@ pub use vm::Vm;
 pub struct Launch {
     cpus: u32,
     kvm: bool,
-    counted_clock: bool,
+    clock_shift: Option<u8>,
     echo_console: bool,
     cut_after_writes: Option<u64>,
     timeout: Duration,
@@ -28,7 +28,7 @@ impl Default for Launch {
         Self {
             cpus: 1,
             kvm: false,
-            counted_clock: false,
+            clock_shift: None,
             echo_console: false,
             cut_after_writes: None,
             timeout: Duration::from_secs(300),
@@ -47,10 +47,11 @@ impl Launch {
         Self { kvm, ..self }
     }
 
-    /// The guest's clock counts a nanosecond for each instruction, whatever the host's load.
+    /// The guest's clock counts 2^`shift` nanoseconds for each instruction, whatever the host's load,
+    /// and real time only while it is idle.
     #[must_use]
-    pub fn counted_clock(self) -> Self {
-        Self { counted_clock: true, ..self }
+    pub fn counted_clock(self, shift: u8) -> Self {
+        Self { clock_shift: Some(shift), ..self }
     }
 
     /// Copies the kernel's log to standard error as it comes.

@@ -1,9 +1,9 @@
 //! Finding disks.
 
 use anyhow::Result;
-use qemu_tests::{Launch, Report};
+use qemu_tests::Report;
 
-use crate::{assert_verified, device};
+use crate::{assert_verified, device, whatever_the_load};
 
 fn source<'a>(report: &'a Report, point: &str) -> (&'a str, &'a str) {
     let mount = report.mount(point).unwrap_or_else(|| panic!("{point} is not mounted:\n{report}"));
@@ -32,7 +32,7 @@ fn partitions_are_found_on_every_bus_by_label_kernel_name_and_partition_map() ->
         "#,
     )?;
     std::fs::copy(device.images().join("bare.img"), device.disk("plain"))?;
-    let boot = device.boot()?;
+    let boot = device.boot_with(whatever_the_load())?;
     let report = boot.report()?;
     assert_verified(report, "/", "system_a");
     assert_eq!(source(report, "/persist"), ("nvme0n1p1", "persist"));
@@ -56,8 +56,7 @@ fn a_late_boot_disk_is_awaited_while_another_has_the_same_labels() -> Result<()>
         false_super = { on = "stick", label = "super", avb = "none", size = "8M", mount = "" }
         "#,
     )?;
-    // On the counted clock, a busy host does not use up the init's patience.
-    let mut vm = device.start_with(Launch::default().counted_clock())?;
+    let mut vm = device.start_with(whatever_the_load())?;
     vm.wait_for_log("init: waiting up to")?;
     std::thread::sleep(std::time::Duration::from_secs(3));
     vm.plug("main")?;
@@ -79,7 +78,7 @@ fn a_late_pci_disk_boots_by_its_partition_uuid() -> Result<()> {
     let parameter = format!("androidboot.boot_part_uuid={}", device.gpt_entry("boot_a")?.uuid);
     let boot = device
         .with_settings_of(&crate::describe(&differences(&parameter))?)?
-        .boot_with(Launch::default().counted_clock())?;
+        .boot_with(whatever_the_load())?;
     assert_verified(boot.report()?, "/vendor", "vendor_a");
     Ok(())
 }

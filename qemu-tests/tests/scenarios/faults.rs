@@ -4,10 +4,13 @@ use anyhow::Result;
 use fs_mgr::lp::{GEOMETRY_OFFSETS, Geometry};
 use qemu_tests::{Launch, Outcome};
 
-use crate::{assert_contains, assert_failed, assert_verified, device, metadata_text, time_of};
+use crate::{
+    assert_contains, assert_failed, assert_verified, device, metadata_text, time_of,
+    whatever_the_load,
+};
 
 /// The init waits 10 s for a disk; the rest is for the diagnosis.
-const LONGEST_WAIT: f64 = 15.0;
+const LONGEST_WAIT: f64 = 12.0;
 
 #[test]
 fn read_errors_in_the_primary_geometry_and_metadata_fall_back_to_the_backups() -> Result<()> {
@@ -32,14 +35,13 @@ fn a_disk_that_never_comes_is_named_beside_those_seen() -> Result<()> {
         partitions.photos = { on = "other", avb = "none", size = "8M", mount = "" }
         "#,
     )?;
-    // On the counted clock, the time that the wait takes does not depend on the host's load.
-    let boot = device.boot_with(Launch::default().counted_clock())?;
+    let boot = device.boot_with(whatever_the_load())?;
     assert_failed(&boot, &["super"]);
     assert_contains(
         &boot.init_messages().collect::<String>(),
         &[&device.boot_device("other")?, "vda", "photos"],
     );
-    let waited = time_of(&boot, "init: cause: ")? - time_of(&boot, "as init process")?;
+    let waited = time_of(&boot, "init: cause: ")? - time_of(&boot, "init: waiting up to")?;
     assert!((9.0..LONGEST_WAIT).contains(&waited), "gave up after {waited} s");
     Ok(())
 }

@@ -10,7 +10,7 @@ mod main_job;
 mod modes;
 
 use anyhow::{Context, Result};
-use qemu_tests::{Boot, Description, Device, Outcome, Report};
+use qemu_tests::{Boot, Description, Device, Launch, Outcome, Report};
 
 fn describe(differences: &str) -> Result<Description> {
     Description::parse(&format!("version = 1\n{differences}"))
@@ -18,6 +18,11 @@ fn describe(differences: &str) -> Result<Description> {
 
 fn device(differences: &str) -> Result<Device> {
     Device::build_temporary(&describe(differences)?)
+}
+
+/// A clock on which a busy host does not use up the init's patience with a disk.
+fn whatever_the_load() -> Launch {
+    Launch::default().counted_clock(3)
 }
 
 /// Asserts that `point` is the image `id`, readable, on dm-verity over dm-linear. Returns the verity table.
