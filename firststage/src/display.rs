@@ -1,7 +1,9 @@
-//! Colours and sizes for the terminal.
+//! Colours, sizes and progress for the terminal.
 
 use std::fmt::Display;
 use std::io::IsTerminal;
+
+use indicatif::{ProgressBar, ProgressStyle};
 
 /// Colours text, or leaves it plain. The default is plain.
 #[derive(Debug, Clone, Copy, Default)]
@@ -52,4 +54,10 @@ pub fn size(bytes: u64) -> String {
         0 => format!("{} {name}", bytes / unit),
         _ => format!("{:.1} {name}", bytes as f64 / unit as f64),
     }
+}
+
+/// A bar for `total` bytes of work. It is drawn only if standard error is a terminal.
+pub fn byte_bar(total: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg:16} {wide_bar} {bytes}/{total_bytes} {eta}");
+    ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }

@@ -1,10 +1,12 @@
 //! What the bootloader hands over: the kernel, the ramdisks and the built-in parameters.
 
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
 use fs_mgr::volume::Volume;
 use ramdisk::{
-    BootImage, Compression, FragmentKind, ImageKind, KernelImage, MAX_UNPACKED_SIZE, Ramdisk,
+    BootImage, Compression, FragmentKind, ImageKind, KernelFacts, MAX_UNPACKED_SIZE, Ramdisk,
     Section, Tree,
 };
 
@@ -54,7 +56,8 @@ impl Startup {
             startup.add_path(&path, notes)?;
         }
         if let Some(path) = &inputs.kernel {
-            let image = KernelImage::parse(&images::read_file(path, MAX_UNPACKED_SIZE)?);
+            let image =
+                KernelFacts::scan(File::open(path).map_err(|error| Error::content(path, error))?);
             startup.kernel = describe(&image.map_err(|error| Error::content(path, error))?);
         }
         if let Some(path) = &inputs.kernel_config {
@@ -87,19 +90,16 @@ impl Startup {
         with_ramdisk: bool,
         notes: &mut Notes,
     ) -> Result<(), Error> {
-        let bytes =
-            volume.read_up_to(0, MAX_UNPACKED_SIZE).map_err(|error| Error::content(path, error))?;
-        let image = BootImage::parse(&bytes).map_err(|error| Error::content(path, error))?;
-        drop(bytes);
+        let skimmed = BootImage::skim(InOrder { volume, offset: 0 });
+        let (image, kernel) = skimmed.map_err(|error| Error::content(path, error))?;
         self.cmdline.push(image.cmdline());
         self.bootconfig.push(String::from_utf8_lossy(image.section(Section::Bootconfig)).into());
-        if let kernel @ [_, ..] = image.section(Section::Kernel) {
-            match KernelImage::parse(kernel) {
-                Ok(kernel) => self.kernel = describe(&kernel),
-                Err(error) => {
-                    notes.not_checked.push(format!("the kernel in {}: {error}", path.display()))
-                }
+        match kernel {
+            Some(Ok(kernel)) => self.kernel = describe(&kernel),
+            Some(Err(error)) => {
+                notes.not_checked.push(format!("the kernel in {}: {error}", path.display()))
             }
+            None => {}
         }
         let fragments = image.fragments().into_iter().filter(|_| with_ramdisk);
         let mut normal =
@@ -143,12 +143,27 @@ impl Startup {
     }
 }
 
-fn describe(image: &KernelImage) -> Kernel {
+struct InOrder<'a> {
+    volume: &'a dyn Volume,
+    offset: u64,
+}
+
+impl Read for InOrder<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let left = usize::try_from(self.volume.size() - self.offset).unwrap_or(usize::MAX);
+        let length = left.min(buffer.len());
+        self.volume.read_at(&mut buffer[..length], self.offset)?;
+        self.offset += length as u64;
+        Ok(length)
+    }
+}
+
+fn describe(image: &KernelFacts) -> Kernel {
     Kernel {
         release: image.release().map(str::to_owned),
         vermagic: image.vermagic().map(str::to_owned),
         architecture: Some(image.architecture()),
         page_size: image.page_size().map(u64::from),
-        config: image.config().as_deref().and_then(Config::parse),
+        config: image.config().and_then(Config::parse),
     }
 }

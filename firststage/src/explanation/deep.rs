@@ -5,11 +5,12 @@ use std::ops::Range;
 use fs_mgr::boot::{self, Boot, Verified};
 use fs_mgr::dm::VerityMode;
 use images::verity::{self, DamagedBlocks};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use serde::Serialize;
 
 use super::{Finding, stack};
 use crate::device::Notes;
+use crate::display::byte_bar;
 use crate::world::{Corruption, ImageWorld};
 
 /// The most runs of blocks that a sentence names; the JSON has all.
@@ -41,12 +42,7 @@ pub struct Blocks {
 pub(super) fn check(world: &ImageWorld<'_>, boot: &Boot, notes: &mut Notes) -> Vec<DeepCheck> {
     let given = boot.mounts.iter().filter(|mount| !world.device.lacks_image_of(mount));
     let mounts: Vec<_> = given.filter_map(|mount| Some((mount, stack::verified(mount)?))).collect();
-    let bar = ProgressBar::new(mounts.iter().map(|(_, verified)| verified.tree.image_size).sum());
-    if let Ok(style) =
-        ProgressStyle::with_template("{msg:16} {wide_bar} {bytes}/{total_bytes} {eta}")
-    {
-        bar.set_style(style);
-    }
+    let bar = byte_bar(mounts.iter().map(|(_, verified)| verified.tree.image_size).sum());
     let mut checks = Vec::new();
     for (mount, verified) in mounts {
         let partition = fstab::text::one_line(mount.entry.partition_name());

@@ -92,7 +92,7 @@ fn heading(explanation: &Explanation, palette: Palette) -> String {
         explanation.kernel.as_ref().map(|release| format!("kernel {release}")),
         Some(explanation.modules.len())
             .filter(|count| *count > 0)
-            .map(|count| format!("{count} modules")),
+            .map(|count| format!("modules: {count}")),
         explanation.fstab.as_ref().map(|origin| format!("fstab from {origin}")),
         explanation.dsu.as_ref().map(|slot| format!("DSU '{slot}'")),
     ];

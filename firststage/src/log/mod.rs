@@ -6,47 +6,22 @@
 mod clues;
 mod decode;
 mod names;
+mod walk;
 
 use std::collections::BTreeMap;
 
+use fs_mgr::report::Report;
 use serde::Serialize;
 
-use self::clues::{ALWAYS_HARMLESS, CLUES, MOUNT_HINTS};
 use self::decode::Message;
 use self::names::Names;
+use self::walk::Walk;
 use crate::explanation::{Finding, Verdict};
 
 /// The most text that is read from one log, after decompression.
 pub const MAX_LOG_SIZE: usize = 256 << 20;
 /// The most lines that are quoted in each list.
 const MAX_QUOTED: usize = 40;
-
-const SECOND_STAGE: &[&str] =
-    &["init second stage started", "SELinux policy", "first stage done in"];
-const FATAL: &[&str] = &[
-    "InitFatalReboot",
-    "Failed to mount required partitions early",
-    "Failed to create devices required",
-    "Failed to load kernel modules",
-    "FirstStageMount not available",
-    "Kernel panic",
-    VERITY_RESTART,
-];
-const VERITY_RESTART: &str = "dm-verity device corrupted";
-/// Messages after which the errors before them no longer matter.
-const PROGRESS: &[(&str, &str)] = &[
-    ("Fallback to built-in hashtree", "avb_keys fell back to the device's own vbmeta"),
-    ("ignoring mount for no_fail", "the fstab line is nofail"),
-    ("ignoring mount for formattable", "the fstab line is formattable"),
-    ("Returning avb_handle", "verification went on; an unlocked device tolerates this"),
-    ("Built verity table", "verification went on; an unlocked device tolerates this"),
-    ("Created logical partition", "the boot went on"),
-    (")=0", "a later mount succeeded"),
-];
-const ERROR_WORDS: &[&str] =
-    &["fail", "error", "invalid", "could not", "cannot", "unable", "not found"];
-const FILESYSTEMS: &[&str] =
-    &["EXT4-fs", "ext4: ", "erofs", "F2FS-fs", "f2fs: ", "overlay", "FAT-fs"];
 
 /// What a kernel log says of the boot that wrote it.
 #[derive(Debug, Clone, Serialize)]
@@ -76,7 +51,7 @@ pub struct LogLine {
     pub reason: Option<&'static str>,
 }
 
-/// Analyses the last boot in `file` that came to an end, or else the last one.
+/// Analyses the last boot in `file` that failed, or else the last that came to an end.
 ///
 /// `known_names` are device-mapper names by minor number, for a log whose start is cut off.
 pub fn analyse(file: &[u8], known_names: &BTreeMap<u32, String>) -> LogAnalysis {
@@ -87,17 +62,20 @@ pub fn analyse(file: &[u8], known_names: &BTreeMap<u32, String>) -> LogAnalysis 
     let has_init = |boot: &[Message]| boot.iter().any(|message| message.text.starts_with("init: "));
     let preamble = boots.len() > 1 && !starts_boot(&boots[0][0]) && !has_init(boots[0]);
     let boots = &boots[usize::from(preamble)..];
-    let last = boots.len().saturating_sub(1);
-    let mut last_analysis = None;
-    for (index, boot) in boots.iter().enumerate().rev() {
-        let analysis =
-            LogAnalysis { boots: last + 1, boot: index + 1, ..analyse_boot(boot, known_names) };
-        if analysis.verdict != Verdict::Unknown {
-            return analysis;
-        }
-        last_analysis.get_or_insert(analysis);
+    let analyses = (1..).zip(boots).map(|(number, boot)| LogAnalysis {
+        boots: boots.len(),
+        boot: number,
+        ..analyse_boot(boot, known_names)
+    });
+    let interest = |it: &LogAnalysis| (it.verdict == Verdict::Fails, it.verdict == Verdict::Boots);
+    let analysis = analyses.max_by_key(interest).unwrap_or_else(|| analyse_boot(&[], known_names));
+    if analysis.verdict != Verdict::Unknown {
+        return analysis;
     }
-    last_analysis.unwrap_or_else(|| analyse_boot(&[], known_names))
+    // The file may be the init's saved report, alone or in pstore's pmsg.
+    let Ok(Report { cause, hint, .. }) = Report::parse(file) else { return analysis };
+    let failure = Some(Finding::new("init", cause, hint));
+    LogAnalysis { verdict: Verdict::Fails, failure, evidence: Vec::new(), ..analysis }
 }
 
 fn analyse_boot(messages: &[Message], known_names: &BTreeMap<u32, String>) -> LogAnalysis {
@@ -111,213 +89,17 @@ fn analyse_boot(messages: &[Message], known_names: &BTreeMap<u32, String>) -> Lo
         walk.step(LogLine { line: message.line, text: names.apply(&message.text), reason: None });
     }
     let (verdict, failure) = walk.conclude();
-    let mut evidence = if verdict == Verdict::Boots { Vec::new() } else { walk.open };
-    evidence.truncate(MAX_QUOTED);
+    walk.open.truncate(MAX_QUOTED);
     walk.harmless.truncate(MAX_QUOTED);
     LogAnalysis {
         verdict,
         failure,
         boots: 1,
         boot: 1,
-        evidence,
+        evidence: walk.open,
         harmless: walk.harmless,
         devices: names.0.into_iter().map(|(minor, name)| (format!("dm-{minor}"), name)).collect(),
     }
-}
-
-#[derive(Default)]
-struct Walk {
-    /// Errors with no progress after them.
-    open: Vec<LogLine>,
-    harmless: Vec<LogLine>,
-    /// Why each refused module was refused: it matters later, if a disk never appears.
-    refused_modules: Vec<String>,
-    /// Mount points whose image was not signed by one of their `avb_keys`.
-    fell_back: Vec<String>,
-    saw_init: bool,
-    saw_dsu: bool,
-    second_stage: bool,
-    fatal: Option<String>,
-}
-
-impl Walk {
-    fn step(&mut self, line: LogLine) {
-        let text = line.text.as_str();
-        let from_init = text.starts_with("init: ");
-        self.saw_init |= from_init;
-        self.saw_dsu |= text.contains("DSU slot: ");
-        if let Some((_, point)) = text.split_once("Fallback to built-in hashtree for ") {
-            self.fell_back.push(point.to_owned());
-        }
-        if contains_any(text, &["version magic ", "disagrees about version", "Unknown symbol "]) {
-            self.refused_modules.push(text.to_owned());
-        }
-        let restarts = text.contains("reboot: Restarting system") && !self.second_stage;
-        if contains_any(text, FATAL) || (restarts && self.saw_init) {
-            if self.fatal.is_none() || text.contains(VERITY_RESTART) {
-                self.fatal = Some(text.to_owned());
-                self.open.push(line);
-            }
-        } else if self.fatal.is_some() {
-            // Only the backtrace follows.
-        } else if text.contains("device-mapper: verity") && !text.contains("using implementation") {
-            self.open.push(line);
-        } else if self.second_stage {
-            // The second stage's own errors are not the first stage's.
-        } else if from_init && contains_any(text, SECOND_STAGE) {
-            self.second_stage = true;
-            self.settle("the boot went on");
-        } else if let Some(&(_, reason)) = find(ALWAYS_HARMLESS, text) {
-            self.harmless.push(LogLine { reason: Some(reason), ..line });
-        } else if let Some(&(_, reason)) = find(PROGRESS, text).filter(|_| from_init) {
-            self.settle(reason);
-        } else if text.contains("target=/metadata,") {
-            self.open.push(line);
-            self.settle("the first stage goes on without /metadata");
-        } else if is_error(text) {
-            self.open.push(line);
-        }
-    }
-
-    fn settle(&mut self, reason: &'static str) {
-        let settled = self.open.drain(..).map(|line| LogLine { reason: Some(reason), ..line });
-        self.harmless.extend(settled);
-    }
-
-    fn conclude(&self) -> (Verdict, Option<Finding>) {
-        let restarted = self.fatal.as_ref().is_some_and(|line| line.contains(VERITY_RESTART));
-        if self.second_stage && !restarted {
-            return (Verdict::Boots, None);
-        }
-        let own = self.own_cause();
-        let verdict = match self.fatal.is_some() || own.is_some() {
-            true => Verdict::Fails,
-            false => Verdict::Unknown,
-        };
-        let failure = own
-            .or_else(|| self.corruption())
-            .or_else(|| self.missing_disk_with_refused_module())
-            .or_else(|| self.refused_mount())
-            .or_else(|| self.best_clue())
-            .unwrap_or_else(|| self.no_clue());
-        (verdict, Some(failure))
-    }
-
-    fn open_after(&self, marker: &str) -> Option<&str> {
-        self.open.iter().find_map(|line| Some(line.text.split_once(marker)?.1))
-    }
-
-    fn own_cause(&self) -> Option<Finding> {
-        let cause = self.open_after("init: cause: ")?;
-        Some(Finding::new("init", cause, self.open_after("init: hint: ").unwrap_or_default()))
-    }
-
-    fn corruption(&self) -> Option<Finding> {
-        let line = self.open.iter().find(|line| line.text.ends_with("is corrupted"))?;
-        let (device, block) = between(&line.text, "verity: ", " is corrupted")?.split_once(": ")?;
-        let partition = device.trim_end_matches("_a").trim_end_matches("_b");
-        let partition = partition.trim_end_matches("_gsi");
-        let unknown_key = self.fell_back.iter().any(|point| point.ends_with(partition));
-        let hint = match block.starts_with("metadata") {
-            true if unknown_key && self.saw_dsu => {
-                "the DSU's key is not among the ramdisk's avb_keys, so the stock hash tree was \
-                 applied to it: add its .avbpubkey to /avb, or unlock the device"
-            }
-            true => {
-                "the hash tree is not the one that vbmeta describes, so vbmeta is probably stale: \
-                 flash the partition and its vbmeta from one build"
-            }
-            false => {
-                "the hash tree fits vbmeta and the data was changed or damaged: flash the partition \
-                 again; `firststage explain --deep` lists every damaged block"
-            }
-        };
-        Some(Finding::new("verity", format!("dm-verity found {block} of {device} corrupted"), hint))
-    }
-
-    fn missing_disk_with_refused_module(&self) -> Option<Finding> {
-        let wanted = self.open_after("uevent(s): ").or(self.open_after("polling timeout: "))?;
-        let first = self.refused_modules.first()?;
-        let cause = format!(
-            "these partitions never appeared: {wanted}; the kernel had refused a module: {first}"
-        );
-        Some(Finding::new("module", cause, "use the modules that were built with this kernel"))
-    }
-
-    fn refused_mount(&self) -> Option<Finding> {
-        let attempts: Vec<String> =
-            self.open.iter().filter_map(|line| attempt(&line.text)).collect();
-        let point = between(self.open_after("__mount(")?, "target=", ",")?;
-        let complaints =
-            self.open.iter().map(|line| line.text.as_str()).filter(|text| {
-                starts_with_any(text, FILESYSTEMS) || text.contains("superblock on")
-            });
-        let said: Vec<&str> = attempts.iter().map(String::as_str).chain(complaints).collect();
-        let said = said.join("; ");
-        let hint = MOUNT_HINTS.iter().find(|(markers, _)| contains_any(&said, markers));
-        let hint =
-            hint.map_or("`firststage explain` on the images names the reason", |(_, hint)| hint);
-        Some(Finding::new("mount", format!("{point} could not be mounted: {said}"), hint))
-    }
-
-    fn best_clue(&self) -> Option<Finding> {
-        CLUES.iter().find_map(|clue| {
-            let line = self.open.iter().find(|line| line.text.contains(clue.marker))?;
-            let (before, after) = line.text.split_once(clue.marker)?;
-            let mut cause = clue.cause.replace("{}", after.trim_end_matches('.'));
-            // libfs_avb and the module loader put their subject first.
-            let before = before.strip_prefix("init: [libfs_avb]").unwrap_or(before);
-            if let Some((subject, _)) = before.trim_start().split_once(": ")
-                && subject != "init"
-                && !subject.contains(' ')
-            {
-                cause = format!("{subject}: {cause}");
-            }
-            Some(Finding::new("init", cause, clue.hint))
-        })
-    }
-
-    fn no_clue(&self) -> Finding {
-        let hint = "boot with printk.devkmsg=on so that the kernel drops none of init's lines, and \
-                    read /sys/fs/pstore/console-ramoops-0 from recovery; or run `firststage \
-                    explain` on the images";
-        let cause = match self.open.first() {
-            Some(first) if self.fatal.is_some() => format!("the boot ended after: {}", first.text),
-            _ if self.saw_init => "the log ends before the first stage does".to_owned(),
-            _ => "the log has no line from init".to_owned(),
-        };
-        Finding::new("log", cause, hint)
-    }
-}
-
-/// "as ext4 from system_a: Invalid argument", from AOSP's record of a failed mount call.
-fn attempt(text: &str) -> Option<String> {
-    let (source, kind) = (between(text, "source=", ",")?, between(text, "type=", ")")?);
-    let error = text.rsplit_once(": ").map_or("", |(_, error)| error);
-    Some(format!("as {kind} from {source}: {error}"))
-}
-
-fn is_error(text: &str) -> bool {
-    let lower = text.to_lowercase();
-    let has_clue = CLUES.iter().any(|clue| text.contains(clue.marker));
-    let from_init = text.starts_with("init: ")
-        && (contains_any(&lower, ERROR_WORDS)
-            || contains_any(text, &["cause: ", "hint: ", ")=-1"]));
-    let from_filesystem = starts_with_any(text, FILESYSTEMS)
-        && !contains_any(&lower, &["mounted filesystem", "mounted with", "recovery complete"]);
-    has_clue || from_init || from_filesystem
-}
-
-fn find<'a, T>(table: &'a [(&str, T)], text: &str) -> Option<&'a (&'a str, T)> {
-    table.iter().find(|(marker, _)| text.contains(marker))
-}
-
-fn contains_any(text: &str, markers: &[&str]) -> bool {
-    markers.iter().any(|marker| text.contains(marker))
-}
-
-fn starts_with_any(text: &str, markers: &[&str]) -> bool {
-    markers.iter().any(|marker| text.starts_with(marker))
 }
 
 fn between<'a>(text: &'a str, opening: &str, closing: &str) -> Option<&'a str> {

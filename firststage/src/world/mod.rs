@@ -60,18 +60,13 @@ pub(crate) struct Seen {
 impl<'a> ImageWorld<'a> {
     pub fn new(device: &'a Device) -> Self {
         let mut namespace = Namespace::new(Layer::of_tree(&device.ramdisk));
-        let make_folders = |namespace: &Namespace, path: &str| {
-            for (end, _) in path.match_indices('/').chain([(path.len(), "")]) {
-                _ = namespace.create(&path[..end], Entry::Folder);
-            }
-        };
         let mount = |namespace: &mut Namespace, point: &str, layer: Layer| {
-            make_folders(namespace, point);
+            namespace.create_folders(point);
             let mounted = Mounted { point: point.to_owned(), ..Mounted::default() };
             namespace.attach(mounted, layer.into_root());
         };
         EARLY_MOUNT_POINTS.iter().for_each(|point| mount(&mut namespace, point, Layer::default()));
-        EARLY_FOLDERS.iter().for_each(|folder| make_folders(&namespace, folder));
+        EARLY_FOLDERS.iter().for_each(|folder| namespace.create_folders(folder));
         let proc = namespace.locate("/proc").1;
         for (name, text) in [("/cmdline", &device.cmdline), ("/bootconfig", &device.bootconfig)] {
             proc.join(name).set(Entry::File { data: text.as_bytes().into(), mode: 0o440 });

@@ -90,7 +90,7 @@ impl ImageWorld<'_> {
         let mut folders = Vec::new();
         for path in paths.iter().filter(|path| !path.is_empty()) {
             let folder = self.files(|namespace| namespace.place(path));
-            match folder.and_then(|folder| Ok((folder.node(), folder))) {
+            match folder.map(|folder| (folder.node(), folder)) {
                 Ok((Ok(Node::Folder), folder)) => folders.push(folder),
                 Ok((Err(error), folder)) if error.kind() == ErrorKind::Unsupported => {
                     folders.push(folder)

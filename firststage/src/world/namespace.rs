@@ -101,6 +101,13 @@ impl Namespace {
         }
     }
 
+    /// Makes whichever of them are missing and can be made.
+    pub fn create_folders(&self, path: &str) {
+        for (end, _) in path.match_indices('/').chain([(path.len(), "")]) {
+            _ = self.create(&path[..end], Entry::Folder);
+        }
+    }
+
     pub fn write(&self, path: &str, data: &[u8]) -> io::Result<()> {
         let (place, node, allowed) = self.for_change(path, true)?;
         let mode = match node {

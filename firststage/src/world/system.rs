@@ -51,7 +51,7 @@ impl World for ImageWorld<'_> {
         log[log.len().saturating_sub(LATEST)..].iter().map(|(_, line)| line.clone()).collect()
     }
 
-    fn load_module(&self, path: &str, _options: &str) -> io::Result<()> {
+    fn load_module(&self, path: &str, options: &str) -> io::Result<()> {
         let (file, _) = self.head(path, usize::MAX)?;
         let mut module = ModInfo::parse(&file).map_err(|_| errno(libc::ENOEXEC))?;
         if module.name.is_empty() {
@@ -72,12 +72,17 @@ impl World for ImageWorld<'_> {
                 Err(Refusal::new(libc::ENOENT, complaint))
             })
         });
-        let mut loaded = lock(&self.modules);
-        match checked {
-            Ok(()) => loaded.insert(&module),
-            Err(_) => loaded.refused.push(module.name),
+        if let Err(refusal) = checked {
+            lock(&self.modules).refused.push(module.name);
+            return Err(self.refuse(&refusal));
         }
-        checked.map_err(|refusal| self.refuse(&refusal))
+        lock(&self.modules).insert(&module);
+        for (key, value) in options.split(' ').filter_map(|option| option.split_once('=')) {
+            let folder = format!("/sys/module/{}/parameters", module.name);
+            lock(&self.namespace).create_folders(&folder);
+            _ = self.write(&format!("{folder}/{key}"), value.as_bytes());
+        }
+        Ok(())
     }
 
     fn run(&self, program: &Program<'_>) -> io::Result<Finished> {
@@ -165,10 +170,8 @@ impl World for ImageWorld<'_> {
 
     fn make_node(&self, device: &BlockDevice) -> io::Result<()> {
         self.files(|namespace| {
-            let queue = format!("/sys/block/{}", device.disk);
-            for folder in ["/dev/block", &queue, &format!("{queue}/queue")] {
-                _ = namespace.create(folder, Entry::Folder);
-            }
+            namespace.create_folders("/dev/block");
+            namespace.create_folders(&format!("/sys/block/{}/queue", device.disk));
             match namespace.create(&device.node(), Entry::Device(device.clone())) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
                 created => created,

@@ -1,14 +1,19 @@
 //! dm-verity: the kernel's refusals of a table, and reads through one.
 
+use std::collections::HashMap;
 use std::io;
+use std::sync::Mutex;
 
 use fs_mgr::avb::HashKind;
 use fs_mgr::dm::{Verity, VerityMode};
 use fs_mgr::volume::{Volume, check_range};
 use images::verity::VerityDevice;
 
+use super::lock;
 use crate::filesystem::Source;
 use crate::kernel::Kernel;
+
+const MAX_CACHED_BLOCKS: usize = 64;
 
 /// A read that failed verification. It has no effect until the world sees it, because a reader's
 /// guess at what to read next must not restart the machine.
@@ -23,6 +28,8 @@ pub(super) struct Verified {
     device: VerityDevice<Source>,
     below: Source,
     verity: Verity,
+    /// Filesystems read a few bytes at a time, and each read would hash a path to the root.
+    checked: Mutex<HashMap<u64, Option<Vec<u8>>>>,
 }
 
 impl Verified {
@@ -56,7 +63,7 @@ impl Verified {
             return Err((*fault).to_owned());
         }
         let device = VerityDevice::new(below.clone(), tree).map_err(|error| error.to_string())?;
-        Ok(Self { device, below, verity: verity.clone() })
+        Ok(Self { device, below, verity: verity.clone(), checked: Mutex::default() })
     }
 }
 
@@ -73,7 +80,14 @@ impl Volume for Verified {
             let (block, within) = (offset / block_size, as_length(offset % block_size)?);
             let (part, rest) =
                 buffer.split_at_mut(buffer.len().min(as_length(block_size)? - within));
-            match self.device.read_block(block)? {
+            let mut checked = lock(&self.checked);
+            if !checked.contains_key(&block) {
+                if checked.len() == MAX_CACHED_BLOCKS {
+                    checked.clear();
+                }
+                checked.insert(block, self.device.read_block(block)?);
+            }
+            match &checked[&block] {
                 Some(content) => part.copy_from_slice(&content[within..][..part.len()]),
                 None if self.verity.mode == VerityMode::Logging => {
                     self.below.read_at(part, offset)?
