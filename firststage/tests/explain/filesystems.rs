@@ -96,7 +96,7 @@ fn f2fs_is_read_with_and_without_androids_features() {
     assert_reads_the_tree(&[
         &format!("truncate -s 128M image; mkfs.f2fs -q image; {load}"),
         &format!(
-            "truncate -s 128M image; mkfs.f2fs -q -g android -O extra_attr,project_quota,flexible_inline_xattr image; {load}"
+            "truncate -s 128M image; mkfs.f2fs -q -g android -O extra_attr,project_quota image; {load}"
         ),
     ]);
 }

@@ -159,10 +159,56 @@ fn a_log_that_stops_short_cannot_tell() {
 }
 
 #[test]
-fn of_a_boot_loop_the_last_whole_boot_is_taken() {
-    let analysis = of(&["U-Boot 2024.01\n", START, FATAL, START, MAPPED, BAD_OPTION, FATAL, START]);
-    assert_eq!((analysis.boot, analysis.boots), (2, 3));
+fn of_several_boots_the_last_that_failed_is_taken() {
+    let analysis = of(&[
+        "U-Boot 2024.01\n",
+        START,
+        FATAL,
+        START,
+        MAPPED,
+        BAD_OPTION,
+        FATAL,
+        START,
+        "init: init second stage started!\n",
+        START,
+    ]);
+    assert_eq!((analysis.boot, analysis.boots), (2, 4));
     assert_fails(&analysis, &["inline_xattr"]);
+}
+
+#[test]
+fn an_excerpt_without_the_reboot_is_enough() {
+    assert_fails(&of(&[BAD_OPTION]), &["/vendor", "inline_xattr"]);
+}
+
+#[test]
+fn a_disk_that_came_late_is_not_the_cause() {
+    let late = "init: InitDevices: partition(s) not found in /sys, waiting for their uevent(s): super\n\
+                init: Wait for partitions returned after 45ms\n\
+                init: [liblp] Logical partition metadata has invalid geometry checksum.\n";
+    assert_fails(&of(&[START, late, FATAL]), &["geometry", "checksum"]);
+}
+
+#[test]
+fn a_failure_after_the_first_stage_is_told_as_such() {
+    let later = "init: Loading SELinux policy\ninit: Unable to open SELinux policy\ninit: InitFatalReboot: signal 6\n";
+    assert_fails(
+        &of(&[START, MAPPED, later]),
+        &["first stage finished", "Unable to open SELinux policy"],
+    );
+    let exec =
+        "init: first stage done in 9.00 ms\ninit: cause: it cannot be run\ninit: hint: mend it\n";
+    assert_fails(&of(&[exec]), &["it cannot be run / mend it"]);
+}
+
+#[test]
+fn the_inits_saved_report_is_read_too() {
+    assert_fails(
+        &of(&[
+            "firststage-report 1\nevent: boot-failed\ncause: no fstab\nhint: add one\nlog: init: loaded 3 modules\n",
+        ]),
+        &["no fstab / add one"],
+    );
 }
 
 #[test]
