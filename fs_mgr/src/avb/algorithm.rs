@@ -38,6 +38,15 @@ impl HashKind {
         }
     }
 
+    /// As [`HashKind::digest`], for a block or two that are mostly padding.
+    pub(crate) fn digest_padded(self, parts: &[&[u8]]) -> Vec<u8> {
+        if self == Self::Sha256 && super::sha256::is_quicker() {
+            super::sha256::digest(parts)
+        } else {
+            self.digest(parts)
+        }
+    }
+
     /// The digest of `parts`, one after another.
     pub fn digest(self, parts: &[&[u8]]) -> Vec<u8> {
         fn run<D: Digest>(parts: &[&[u8]]) -> Vec<u8> {

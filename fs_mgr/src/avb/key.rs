@@ -1,8 +1,5 @@
 //! AVB's own encoding of an RSA public key: the `.avbpubkey`.
 
-use ring::signature::{
-    RSA_PKCS1_2048_8192_SHA256, RSA_PKCS1_2048_8192_SHA512, RsaPublicKeyComponents,
-};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::format::RawPublicKey;
@@ -47,16 +44,5 @@ impl PublicKey {
 
     pub fn bits(&self) -> usize {
         self.modulus.len() * 8
-    }
-
-    pub(super) fn has_signed(&self, message: &[u8], hash: HashKind, signature: &[u8]) -> bool {
-        let scheme = if hash == HashKind::Sha512 {
-            &RSA_PKCS1_2048_8192_SHA512
-        } else {
-            &RSA_PKCS1_2048_8192_SHA256
-        };
-        RsaPublicKeyComponents { n: &self.modulus[..], e: &[1, 0, 1][..] }
-            .verify(scheme, message, signature)
-            .is_ok()
     }
 }

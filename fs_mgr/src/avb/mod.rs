@@ -6,6 +6,8 @@ mod descriptor;
 mod footer;
 mod format;
 mod key;
+mod rsa;
+mod sha256;
 mod vbmeta;
 
 pub use algorithm::{Algorithm, HashKind};

@@ -124,10 +124,10 @@ impl Vbmeta {
     pub fn verify(&self) -> Result<(), SignatureError> {
         let algorithm = self.contents.algorithm;
         let kind = algorithm.hash().ok_or(SignatureError::Unsigned)?;
-        let message =
-            [&self.bytes[..HEADER_SIZE], &self.bytes[HEADER_SIZE + self.authentication_size..]]
-                .concat();
-        let hash = kind.digest(&[&message]);
+        let hash = kind.digest(&[
+            &self.bytes[..HEADER_SIZE],
+            &self.bytes[HEADER_SIZE + self.authentication_size..],
+        ]);
         if hash != self.hash {
             return Err(SignatureError::Changed {
                 signed: crate::hex::encode(&self.hash),
@@ -137,7 +137,7 @@ impl Vbmeta {
         match PublicKey::parse(&self.contents.public_key) {
             Ok(key)
                 if key.bits() == algorithm.key_bits()
-                    && key.has_signed(&message, kind, &self.signature) =>
+                    && super::rsa::verify(&key, kind, &hash, &self.signature) =>
             {
                 Ok(())
             }

@@ -1,0 +1,109 @@
+//! SHA-256 of data that is mostly zeros, as the top block of a hash tree is.
+//!
+//! A block of zeros needs no message schedule. That halves the time on a processor without SHA instructions, such as
+//! QEMU's default one.
+
+const BLOCK: usize = 64;
+
+/// The first 32 bits of the fractions of the square roots of the first 8 primes, and of the cube roots of the first 64.
+const START: [u32; 8] = root_fractions(2);
+const ROUND: [u32; 64] = root_fractions(3);
+
+const fn root_fractions<const N: usize>(degree: u32) -> [u32; N] {
+    let (mut fractions, mut found, mut number) = ([0; N], 0, 2u128);
+    while found < N {
+        let mut divisor = 2;
+        while number % divisor != 0 {
+            divisor += 1;
+        }
+        if divisor == number {
+            let (mut root, mut bit) = (0u128, 1 << 36);
+            while bit > 0 {
+                if (root + bit).pow(degree) <= number << (32 * degree) {
+                    root += bit;
+                }
+                bit >>= 1;
+            }
+            fractions[found] = (root & 0xffff_ffff) as u32;
+            found += 1;
+        }
+        number += 1;
+    }
+    fractions
+}
+
+/// Whether this is quicker than the `sha2` crate on the processor at hand.
+pub(super) fn is_quicker() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return !is_x86_feature_detected!("sha");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+pub(super) fn digest(parts: &[&[u8]]) -> Vec<u8> {
+    let mut message = parts.concat();
+    let bits = message.len() as u64 * 8;
+    message.push(0x80);
+    message.resize((message.len() + 8).next_multiple_of(BLOCK) - 8, 0);
+    message.extend(bits.to_be_bytes());
+    let mut state = START;
+    for block in message.as_chunks::<BLOCK>().0 {
+        if *block == [0; BLOCK] {
+            compress_zeros(&mut state)
+        } else {
+            sha2::block_api::compress256(&mut state, &[*block])
+        }
+    }
+    state.iter().flat_map(|word| word.to_be_bytes()).collect()
+}
+
+#[inline(never)]
+fn compress_zeros(state: &mut [u32; 8]) {
+    let [mut a, mut b, mut c, mut d, mut e, mut f, mut g, mut h] = *state;
+    // The variables take turns in each role, in place of moving the values along.
+    macro_rules! round {
+        ($word:expr, $a:ident $b:ident $c:ident $d:ident $e:ident $f:ident $g:ident $h:ident) => {
+            let mixed = (($e.rotate_right(14) ^ $e).rotate_right(5) ^ $e).rotate_right(6);
+            $h = $h.wrapping_add($word).wrapping_add(mixed).wrapping_add($g ^ $e & ($f ^ $g));
+            $d = $d.wrapping_add($h);
+            let mixed = (($a.rotate_right(9) ^ $a).rotate_right(11) ^ $a).rotate_right(2);
+            $h = $h.wrapping_add(mixed).wrapping_add($b ^ ($a ^ $b) & ($b ^ $c));
+        };
+    }
+    for words in ROUND.as_chunks::<8>().0 {
+        round!(words[0], a b c d e f g h);
+        round!(words[1], h a b c d e f g);
+        round!(words[2], g h a b c d e f);
+        round!(words[3], f g h a b c d e);
+        round!(words[4], e f g h a b c d);
+        round!(words[5], d e f g h a b c);
+        round!(words[6], c d e f g h a b);
+        round!(words[7], b c d e f g h a);
+    }
+    state
+        .iter_mut()
+        .zip([a, b, c, d, e, f, g, h])
+        .for_each(|(old, new)| *old = old.wrapping_add(new));
+}
+
+#[cfg(test)]
+mod tests {
+    use sha2::Digest;
+
+    #[test]
+    fn agrees_with_the_sha2_crate_at_every_length_with_and_without_zero_blocks() {
+        let mut random = fastrand::Rng::with_seed(256);
+        for length in 0..400 {
+            let mut data: Vec<u8> = (0..length).map(|_| random.u8(..)).collect();
+            for zeros_from in [length, random.usize(0..=length), 0] {
+                data[zeros_from..].fill(0);
+                let (first, second) = data.split_at(random.usize(0..=length));
+                assert_eq!(
+                    super::digest(&[first, second]),
+                    sha2::Sha256::digest(&data)[..],
+                    "length {length}"
+                );
+            }
+        }
+    }
+}
