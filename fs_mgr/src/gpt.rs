@@ -151,6 +151,28 @@ impl Gpt {
     }
 }
 
+/// The numbers of the partitions with these labels, going by an unchecked look at the usual place of the table.
+pub(crate) fn likely_numbers(disk: &dyn Volume, labels: &[&str]) -> Option<Vec<u32>> {
+    const USUAL_TABLE: usize = 128 * size_of::<RawEntry>();
+    let sector_size = [512u16, 4096]
+        .into_iter()
+        .find(|size| disk.read_vec((*size).into(), 8).is_ok_and(|start| start == SIGNATURE))?;
+    let table = disk.read_vec(2 * u64::from(sector_size), USUAL_TABLE).ok()?;
+    let has = |entry: &RawEntry, label: &str| {
+        entry.label.get(label.len()).is_none_or(|end| *end == 0)
+            && label.bytes().zip(&entry.label).all(|(byte, unit)| *unit == u16::from(byte))
+    };
+    let entries = (1..)
+        .zip(<[RawEntry]>::ref_from_bytes(&table).ok()?)
+        .filter(|(_, entry)| entry.label[0] != 0);
+    Some(
+        entries
+            .filter(|(_, entry)| labels.iter().any(|label| has(entry, label)))
+            .map(|(number, _)| number)
+            .collect(),
+    )
+}
+
 /// A GUID's first three groups are stored little-endian.
 fn guid_text(mut guid: [u8; 16]) -> String {
     for group in [0..4, 4..6, 6..8] {

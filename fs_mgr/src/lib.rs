@@ -38,3 +38,8 @@ fn text_field<const N: usize>(text: &str) -> Option<[u8; N]> {
     field.get_mut(..text.len())?.copy_from_slice(text.as_bytes());
     Some(field)
 }
+
+/// Sorts with a heap. The standard library's sorts would add 5 KiB to the init for each type.
+fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    items.into_iter().collect::<std::collections::BinaryHeap<T>>().into_sorted_vec()
+}

@@ -1,6 +1,5 @@
 //! Runs independent steps side by side, and in turn where a thread cannot be had.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
@@ -25,17 +24,6 @@ pub(crate) fn each(threads: usize, count: usize, step: &(dyn Fn(usize) + Sync)) 
             .take_while(|index| *index < count)
             .for_each(step);
     });
-}
-
-/// The results, in the order of `items`.
-pub(crate) fn map<T: Sync, R: Send + Sync>(
-    threads: usize,
-    items: &[T],
-    step: impl Fn(&T) -> R + Sync,
-) -> Vec<R> {
-    let results: Vec<OnceLock<R>> = items.iter().map(|_| OnceLock::new()).collect();
-    each(threads, items.len(), &|index| _ = results[index].set(step(&items[index])));
-    results.into_iter().filter_map(OnceLock::into_inner).collect()
 }
 
 /// Locks `mutex` even after a panic elsewhere: what it guards here is only ever added to.

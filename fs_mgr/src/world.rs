@@ -126,6 +126,10 @@ pub struct Finished {
 pub trait World: Sync {
     /// How many things may usefully go on at once; with 1 the flow starts no thread.
     fn threads(&self) -> usize;
+    /// How many of them can compute at once.
+    fn cpus(&self) -> usize {
+        self.threads()
+    }
     /// The time since the kernel started.
     fn now(&self) -> Duration;
     fn kernel(&self) -> KernelInfo;
@@ -142,6 +146,8 @@ pub trait World: Sync {
 
     /// Reads a whole file; one of more than [`MAX_FILE_SIZE`] is an error.
     fn read(&self, path: &str) -> io::Result<Vec<u8>>;
+    /// Starts to read a file that will soon be needed. It only saves time, so a world may do nothing.
+    fn prefetch(&self, _path: &str) {}
     /// Creates a file, or overwrites one in place. Until [`World::sync`], a power cut may drop or tear the write.
     fn write(&self, path: &str, bytes: &[u8]) -> io::Result<()>;
     /// Makes a file's content, or a folder's names, survive a power cut.

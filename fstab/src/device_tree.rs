@@ -1,6 +1,6 @@
 //! The `firmware/android` node of a device tree, which holds parameters and sometimes an fstab.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BinaryHeap};
 
 /// The string properties below the Android node, by their path from it: `fstab/vendor/dev`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -45,12 +45,13 @@ impl DeviceTree {
         {
             return Ok(None);
         }
-        let nodes: BTreeSet<&str> = self
+        let mut nodes: Vec<&str> = self
             .properties
             .keys()
             .filter_map(|path| Some(path.strip_prefix("fstab/")?.split_once('/')?.0))
             .collect();
-        let mut lines = BTreeSet::new();
+        nodes.dedup();
+        let mut lines = BinaryHeap::new();
         for node in nodes.into_iter().filter(|node| enabled(&format!("fstab/{node}"))) {
             let get = |property| {
                 self.get(&format!("fstab/{node}/{property}"))
@@ -64,8 +65,9 @@ impl DeviceTree {
                 get("mnt_flags")?,
                 get("fsmgr_flags")?
             );
-            lines.insert((point, node, line));
+            lines.push((point, node, line));
         }
-        Ok((!lines.is_empty()).then(|| lines.into_iter().map(|(.., line)| line).collect()))
+        Ok((!lines.is_empty())
+            .then(|| lines.into_sorted_vec().into_iter().map(|(.., line)| line).collect()))
     }
 }

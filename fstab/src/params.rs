@@ -1,7 +1,7 @@
 //! Boot parameters: the device tree, bootconfig and the kernel command line, in that precedence.
 
 use nom::branch::alt;
-use nom::bytes::complete::{is_not, take_till};
+use nom::bytes::complete::{take_till, take_till1};
 use nom::character::complete::{char, multispace0, space0};
 use nom::combinator::{iterator, opt, recognize};
 use nom::multi::{many1_count, separated_list1};
@@ -212,8 +212,14 @@ fn quoted<'a>(
 }
 
 fn word(input: &str) -> IResult<&str, &str> {
-    preceded(multispace0, recognize(many1_count(alt((quoted('"'), is_not(" \t\r\n\""))))))
-        .parse(input)
+    preceded(
+        multispace0,
+        recognize(many1_count(alt((
+            quoted('"'),
+            take_till1(|found: char| found == '"' || found.is_ascii_whitespace()),
+        )))),
+    )
+    .parse(input)
 }
 
 fn values(input: &str) -> IResult<&str, Vec<&str>> {

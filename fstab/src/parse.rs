@@ -1,6 +1,6 @@
 //! From an fstab's bytes to its entries.
 
-use nom::bytes::complete::is_not;
+use nom::bytes::complete::take_till1;
 use nom::character::complete::space0;
 use nom::combinator::iterator;
 use nom::sequence::preceded;
@@ -125,7 +125,7 @@ impl Fstab {
 /// The first six fields of a line; any further ones tell nothing new.
 fn fields(line: &str) -> Vec<&str> {
     fn field(input: &str) -> IResult<&str, &str> {
-        preceded(space0, is_not(" \t")).parse(input)
+        preceded(space0, take_till1(|found| matches!(found, ' ' | '\t'))).parse(input)
     }
     iterator(line, field).take(6).collect()
 }

@@ -47,6 +47,9 @@ fn complaint_about(flow: &Flow<'_>, device: &BlockDevice, line: Option<&Entry>) 
             .split(',')
             .filter_map(|option| option.split('=').next())
             .filter(|name| !name.is_empty());
+        if said.starts_with("SELinux: Unable to set superblock options") {
+            return names.any(|name| name.ends_with("context"));
+        }
         said.to_ascii_lowercase().starts_with(&line.fs_type)
             && !said.contains("mounted")
             && names.any(|name| mentions(said, name))

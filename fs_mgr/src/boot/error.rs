@@ -110,8 +110,8 @@ pub(crate) enum Error {
         "no disk appeared, so {wanted} cannot be found: the disk's driver is missing{modules}; modules loaded: {loaded:.200}"
     )]
     NoDisks { wanted: List, modules: Also, loaded: List },
-    #[error("{wanted:.200} not found{modules}; disks seen: {seen:.600}")]
-    NoPartition { wanted: List, modules: Also, seen: List, similar: Option<String> },
+    #[error("{wanted:.200} not found{vacant}{modules}; disks seen: {seen:.600}")]
+    NoPartition { wanted: List, vacant: Also, modules: Also, seen: List, similar: Option<String> },
     #[error("{name} is on {disk}, at {controller}, which is not a boot device: {chosen_by}")]
     NotBootDevice { name: String, disk: String, controller: String, chosen_by: String },
     #[error("{path} does not exist; the partition is at {links}")]

@@ -1,5 +1,6 @@
 //! What the steps of one boot share: the world, the parameters, and the record so far.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
@@ -38,7 +39,7 @@ pub(crate) struct Record {
     pub chain: Option<avb::Chain>,
     pub keys: keys::Kept,
     pub dsu: Option<String>,
-    pub mappings: std::collections::BTreeMap<String, Mapping>,
+    pub mappings: BTreeMap<String, Mapping>,
     pub mounts: Vec<Mount>,
     pub environment: Vec<(String, String)>,
     pub properties: Vec<(String, String)>,
@@ -153,8 +154,9 @@ impl<'w> Flow<'w> {
 
     pub fn into_boot(self, outcome: Outcome) -> Boot {
         let record = self.record.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let mut mappings: Vec<Mapping> = record.mappings.into_values().collect();
-        mappings.sort_unstable_by_key(|mapping| mapping.device.minor);
+        let mut by_number = BTreeMap::new();
+        by_number
+            .extend(record.mappings.into_values().map(|mapping| (mapping.device.minor, mapping)));
         Boot {
             outcome,
             params: self.params,
@@ -169,7 +171,7 @@ impl<'w> Flow<'w> {
                 .map(|trust| trust.chain.links().to_vec())
                 .unwrap_or_default(),
             dsu: record.dsu,
-            mappings,
+            mappings: by_number.into_values().collect(),
             mounts: record.mounts,
             environment: record.environment,
             properties: record.properties,

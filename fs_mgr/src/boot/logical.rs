@@ -1,6 +1,7 @@
 //! Reads super, and maps logical partitions with dm-linear.
 
 use std::collections::BTreeSet;
+use std::sync::OnceLock;
 
 use fstab::{Entry, Params};
 
@@ -74,39 +75,73 @@ pub(crate) fn table(partition: &Partition, backing: &[BlockDevice]) -> Table {
     }
 }
 
-/// Maps every usable partition, or none. `holder` names the metadata's place for the log.
+/// Partitions that have their numbers, and the tables that they are yet to be given.
+#[derive(Default)]
+pub(crate) struct Pending(Vec<(mapper::Reserved, Table)>);
+
+impl Pending {
+    /// Reserves every usable partition, or none. `holder` names the metadata's place for the log.
+    pub fn reserve(
+        flow: &Flow<'_>,
+        holder: &str,
+        metadata: &Metadata,
+        backing: &[BlockDevice],
+    ) -> Result<Self> {
+        let usable: Vec<&Partition> =
+            metadata.partitions.iter().filter(|partition| is_usable(partition)).collect();
+        check_names(flow, holder, &usable)?;
+        let mut pending = Self::default();
+        for partition in usable {
+            let reserved =
+                mapper::reserve(flow, &partition.name).inspect_err(|_| pending.release(flow))?;
+            pending.0.push((reserved, table(partition, backing)));
+        }
+        // dm-verity's complaints name only numbers, and it may restart the machine before any mount is logged.
+        let numbered = pending
+            .0
+            .iter()
+            .map(|(reserved, _)| format!("{} ({})", reserved.name, reserved.device.name));
+        flow.info(&format!("{holder}: mapped {:.900}", List(numbered.collect())));
+        Ok(pending)
+    }
+
+    /// Splits off the partitions that `is_urgent` picks by name.
+    pub fn take(&mut self, is_urgent: impl Fn(&str) -> bool) -> Self {
+        Self(self.0.extract_if(.., |(reserved, _)| is_urgent(&reserved.name)).collect())
+    }
+
+    /// Activates them all, on as many as `threads`, one of which first does `meanwhile`.
+    pub fn activate(
+        &self,
+        flow: &Flow<'_>,
+        threads: usize,
+        meanwhile: &(dyn Fn() + Sync),
+    ) -> Result<()> {
+        let results: Vec<OnceLock<Result<BlockDevice>>> =
+            self.0.iter().map(|_| OnceLock::new()).collect();
+        parallel::each(threads, 1 + self.0.len(), &|step| match step.checked_sub(1) {
+            None => meanwhile(),
+            Some(place) => {
+                _ = results[place].set(self.0[place].0.activate(flow, self.0[place].1.clone()))
+            }
+        });
+        results.into_iter().filter_map(OnceLock::into_inner).try_for_each(|result| result.map(drop))
+    }
+
+    fn release(&self, flow: &Flow<'_>) {
+        self.0.iter().for_each(|(reserved, _)| reserved.release(flow));
+    }
+}
+
+/// Maps every usable partition, or none.
 pub(crate) fn map_all(
     flow: &Flow<'_>,
     holder: &str,
     metadata: &Metadata,
     backing: &[BlockDevice],
 ) -> Result<()> {
-    let usable: Vec<&Partition> =
-        metadata.partitions.iter().filter(|partition| is_usable(partition)).collect();
-    check_names(flow, holder, &usable)?;
-    let mut reserved = Vec::new();
-    let result = usable
-        .iter()
-        .try_for_each(|partition| {
-            mapper::reserve(flow, &partition.name).map(|device| reserved.push((device, *partition)))
-        })
-        .and_then(|()| {
-            let activate = |(device, partition): &(mapper::Reserved, &Partition)| {
-                device.activate(flow, table(partition, backing)).map(drop)
-            };
-            parallel::map(flow.world.threads(), &reserved, activate).into_iter().collect()
-        });
-    match result {
-        // dm-verity's complaints name only numbers, and it may restart the machine before any mount is logged.
-        Ok(()) => {
-            let mapped = reserved.iter().map(|(reserved, partition)| {
-                format!("{} ({})", partition.name, reserved.device.name)
-            });
-            flow.info(&format!("{holder}: mapped {:.900}", List(mapped.collect())));
-        }
-        Err(_) => reserved.iter().for_each(|(device, _)| device.release(flow)),
-    }
-    result
+    let pending = Pending::reserve(flow, holder, metadata, backing)?;
+    pending.activate(flow, flow.world.cpus(), &|| ()).inspect_err(|_| pending.release(flow))
 }
 
 fn check_names(flow: &Flow<'_>, holder: &str, partitions: &[&Partition]) -> Result<()> {

@@ -11,7 +11,7 @@ use crate::world::BlockDevice;
 /// A device that has its number and no table yet. Numbers are handed out in turn, so that they are the same on every
 /// boot; the slow part, [`Reserved::activate`], may then run side by side.
 pub(crate) struct Reserved {
-    name: String,
+    pub name: String,
     uuid: String,
     pub device: BlockDevice,
 }

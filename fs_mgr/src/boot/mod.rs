@@ -97,7 +97,7 @@ fn steps(flow: &Flow<'_>) -> Result<ControlFlow<&'static str>> {
     load_modules(flow, mode, console)?;
     flow.lap("modules");
     resume_from_hibernation(flow);
-    let early_fstab = if console == Console::Shell { console_break(flow) } else { None };
+    let early_plan = if console == Console::Shell { console_break(flow) } else { None };
     root::hand_over_ramdisk_files(flow)?;
     if force_normal {
         root::enter_first_stage_ramdisk(flow)?;
@@ -106,11 +106,11 @@ fn steps(flow: &Flow<'_>) -> Result<ControlFlow<&'static str>> {
         flow.info("recovery mode: nothing is mounted");
         stages::check_vbmeta_in_recovery(flow);
     } else {
-        let fstab = early_fstab.map_or_else(|| stages::create_devices(flow), Ok)?;
+        let plan = early_plan.map_or_else(|| stages::create_devices(flow), Ok)?;
         if trade_in::request_wipe(flow)? {
             return Ok(ControlFlow::Break("recovery"));
         }
-        stages::mount_all(flow, fstab)?;
+        stages::mount_all(flow, plan)?;
     }
     diagnose::require_second_stage(flow)?;
     Ok(ControlFlow::Continue(()))
@@ -125,7 +125,7 @@ fn load_modules(flow: &Flow<'_>, mode: Mode, console: Console) -> Result<()> {
     };
     let threads =
         if flow.params.any_is("load_modules_parallel", "true") { flow.world.threads() } else { 1 };
-    let keep_going = console != Console::Off || flow.options.keep_going;
+    let keep_going = console != Console::Off;
     let load::Outcome { loaded, failures } =
         load::load(flow.world, &Request { list, params: &flow.params, threads, keep_going });
     if !loaded.is_empty() {
@@ -182,10 +182,12 @@ impl Console {
     }
 }
 
-/// Returns the fstab if the devices could be created; otherwise the boot tries again, after the user's repairs.
-fn console_break(flow: &Flow<'_>) -> Option<fstab::Fstab> {
-    let created = (!flow.in_recovery()).then(|| stages::create_devices(flow));
-    let fstab = created.and_then(|created| {
+/// Returns the plan if the devices could be created; otherwise the boot tries again, after the user's repairs.
+fn console_break(flow: &Flow<'_>) -> Option<stages::Plan> {
+    let created = (!flow.in_recovery()).then(|| {
+        stages::create_devices(flow).and_then(|mut plan| plan.map_now(flow).map(|()| plan))
+    });
+    let plan = created.and_then(|created| {
         created.inspect_err(|failure| flow.warn(format!("before the console: {failure}"))).ok()
     });
     let shell = ["/system/bin/sh", "/bin/sh"]
@@ -206,5 +208,5 @@ fn console_break(flow: &Flow<'_>) -> Option<fstab::Fstab> {
             flow.warn(format!("console: {path}: {error}"));
         }
     }
-    fstab
+    plan
 }

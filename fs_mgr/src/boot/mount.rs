@@ -29,9 +29,7 @@ pub(crate) struct Job<'a> {
 
 /// Plans and runs in one go; `None` for no lines.
 pub(crate) fn mount(flow: &Flow<'_>, lines: &[Entry]) -> Option<Mount> {
-    let mut job = Job::plan(flow, lines)?;
-    job.prepare(flow, false);
-    Some(job.run(flow))
+    Job::plan(flow, lines).map(|job| job.prepare_and_run(flow))
 }
 
 impl<'a> Job<'a> {
@@ -136,6 +134,11 @@ impl<'a> Job<'a> {
                 .zip(Kind::of_fs_type(&line.fs_type))
                 .is_none_or(|(found, listed)| found == listed)
         })
+    }
+
+    pub fn prepare_and_run(mut self, flow: &Flow<'_>) -> Mount {
+        self.prepare(flow, false);
+        self.run(flow)
     }
 
     pub fn run(mut self, flow: &Flow<'_>) -> Mount {

@@ -7,7 +7,7 @@ use super::{Mount, MountState, mapper};
 use crate::props;
 
 /// Adds to what the ramdisk's own `build.prop` put in the file. A boot is worth more than its properties, so this cannot fail.
-pub(super) fn publish(flow: &Flow<'_>) {
+pub(super) fn publish(flow: &Flow<'_>, sdk: Option<u32>) {
     let mounts: Vec<Mount> = flow
         .record()
         .mounts
@@ -15,7 +15,7 @@ pub(super) fn publish(flow: &Flow<'_>) {
         .filter(|mount| mount.state == MountState::Mounted)
         .cloned()
         .collect();
-    let sdk = props::sdk(flow.world);
+
     let mut properties = Vec::new();
     for (mount, device) in mounts.iter().filter_map(|mount| Some((mount, mount.device()?))) {
         let point =

@@ -7,15 +7,31 @@ use fstab::{Entry, Flag, Fstab};
 use super::disks::{self, Want};
 use super::error::{Error, Result};
 use super::flow::Flow;
+use super::logical::Pending;
 use super::mount::{self, Job};
 use super::root::{self, is_within};
 use super::{
-    Mount, MountState, dsu, fstab_search, keys, logical, overlay, properties, snapshots, trust,
+    Mount, MountState, SECOND_STAGE, dsu, fstab_search, keys, logical, overlay, properties,
+    snapshots, trust,
 };
 use crate::parallel::{self, lock};
 
-/// Finds the disks, mounts `/metadata` and maps super. Returns the entries that are still to be mounted.
-pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Fstab> {
+/// What is left to do once the disks are found and `/metadata` is mounted.
+pub(super) struct Plan {
+    fstab: Fstab,
+    /// Super's partitions, which are mapped while `/system` waits for the disk.
+    pending: Pending,
+}
+
+impl Plan {
+    /// Maps at once what would have waited.
+    pub fn map_now(&mut self, flow: &Flow<'_>) -> Result<()> {
+        std::mem::take(&mut self.pending).activate(flow, flow.world.cpus(), &|| ())
+    }
+}
+
+/// Finds the disks, mounts `/metadata` and reads super.
+pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Plan> {
     let mut fstab = find_partitions(flow)?;
     let metadata_lines = take_lines(&mut fstab, "/metadata");
     let super_name = logical::super_name(&flow.params, &flow.slot);
@@ -30,15 +46,16 @@ pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Fstab> {
         _ => {}
     });
     flow.lap("metadata");
+    let mut pending = Pending::default();
     if let Some(layout) = layout.into_inner() {
         snapshots::check(flow)?;
         let layout = layout?;
         flow.record().super_metadata = Some((super_name.clone(), layout.clone()));
         let backing = logical::backing_devices(flow, &layout, super_device.as_ref())?;
-        logical::map_all(flow, &super_name, &layout, &backing)?;
+        pending = Pending::reserve(flow, &super_name, &layout, &backing)?;
     }
     flow.lap("super");
-    Ok(fstab)
+    Ok(Plan { fstab, pending })
 }
 
 /// Reads the fstab and waits for the partitions that it needs. Returns the first stage's entries.
@@ -124,40 +141,62 @@ fn mount_metadata(flow: &Flow<'_>, lines: &[Entry]) {
 }
 
 /// Mounts `/system` and makes it the root, then all the rest.
-pub(super) fn mount_all(flow: &Flow<'_>, mut fstab: Fstab) -> Result<()> {
-    let dsu = if fstab.entries.is_empty() { None } else { dsu::start(flow, &mut fstab) };
-    keys::keep(flow, &fstab);
-    let mut system_lines = take_lines(&mut fstab, "/system");
-    fstab.entries.retain(|entry| entry.mount_point != "/system");
-    // No flag makes the root optional.
-    for line in &mut system_lines {
-        line.flags.set(Flag::NoFail, false);
-        line.flags.set(Flag::Formattable, false);
-    }
-    if let Some(mut job) = Job::plan(flow, &system_lines) {
-        if dsu.is_some_and(|dsu| dsu.removable) && job.check_at_most_once() {
-            return Err(Error::CheckOnceOnRemovable.into());
-        }
-        job.prepare(flow, false);
-        let system = job.run(flow);
-        let mounted = system.state == MountState::Mounted;
-        mount::conclude(flow, system)?;
-        if mounted {
-            root::switch(flow, "/system")?;
-        }
-    }
+pub(super) fn mount_all(flow: &Flow<'_>, Plan { mut fstab, pending }: Plan) -> Result<()> {
+    mount_system(flow, &mut fstab, pending)?;
     flow.lap("system");
     let mut skipped = fstab_search::skip_mounts(flow, &mut fstab);
     skipped.dedup_by(|later, first| later.mount_point == first.mount_point);
     skipped
         .iter()
         .try_for_each(|entry| mount::conclude(flow, Mount::new(entry, MountState::Skipped)))?;
-    waves(&fstab).iter().try_for_each(|wave| mount_wave(flow, wave))?;
+    let sdk = OnceLock::new();
+    let read_system = || {
+        sdk.get_or_init(|| {
+            flow.world.prefetch(SECOND_STAGE[0]);
+            crate::props::sdk(flow.world)
+        });
+    };
+    waves(&fstab).iter().try_for_each(|wave| mount_wave(flow, wave, &read_system))?;
+    read_system();
     overlay::mount_all(flow, &fstab)?;
     flow.lap("mounts");
-    properties::publish(flow);
+    properties::publish(flow, sdk.into_inner().flatten());
     flow.lap("properties");
     Ok(())
+}
+
+fn mount_system(flow: &Flow<'_>, fstab: &mut Fstab, mut pending: Pending) -> Result<()> {
+    // A chain that could not be read ahead may lead into any logical partition.
+    let has_chain = flow.record().chain.is_some();
+    let is_system = |name: &str| {
+        fstab.entries.iter().any(|entry| entry.mount_point == "/system" && entry.blk_device == name)
+    };
+    pending.take(|name| !has_chain || is_system(name)).activate(
+        flow,
+        if has_chain { 1 } else { flow.world.cpus() },
+        &|| (),
+    )?;
+    let dsu = if fstab.entries.is_empty() { None } else { dsu::start(flow, fstab) };
+    keys::keep(flow, fstab);
+    let mut lines = take_lines(fstab, "/system");
+    fstab.entries.retain(|entry| entry.mount_point != "/system");
+    // No flag makes the root optional.
+    for line in &mut lines {
+        line.flags.set(Flag::NoFail, false);
+        line.flags.set(Flag::Formattable, false);
+    }
+    let (job, system) = (Job::plan(flow, &lines), OnceLock::new());
+    if dsu.is_some_and(|dsu| dsu.removable) && job.as_ref().is_some_and(Job::check_at_most_once) {
+        return Err(Error::CheckOnceOnRemovable.into());
+    }
+    let job = Mutex::new(job);
+    pending.activate(flow, flow.world.threads(), &|| {
+        _ = system.set(lock(&job).take().map(|job| job.prepare_and_run(flow)))
+    })?;
+    let Some(system) = system.into_inner().flatten() else { return Ok(()) };
+    let mounted = system.state == MountState::Mounted;
+    mount::conclude(flow, system)?;
+    if mounted { root::switch(flow, "/system") } else { Ok(()) }
 }
 
 /// Sorts the mount points into waves, so that none needs another of its own wave or a later one.
@@ -192,11 +231,13 @@ fn must_follow(entry: &Entry, earlier: &Entry) -> bool {
         || entry.blk_device == earlier.blk_device
 }
 
-fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>]) -> Result<()> {
+/// `meanwhile` runs beside the slow part.
+fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>], meanwhile: &(dyn Fn() + Sync)) -> Result<()> {
     let jobs: Vec<Mutex<Job<'_>>> =
         wave.iter().filter_map(|lines| Job::plan(flow, lines)).map(Mutex::new).collect();
-    parallel::each(flow.world.threads(), jobs.len(), &|place| {
-        lock(&jobs[place]).prepare(flow, jobs.len() > 1)
+    parallel::each(flow.world.threads(), 1 + jobs.len(), &|step| match step.checked_sub(1) {
+        None => meanwhile(),
+        Some(place) => lock(&jobs[place]).prepare(flow, jobs.len() > 1),
     });
     jobs.into_iter()
         .filter_map(|job| job.into_inner().ok())

@@ -24,8 +24,8 @@ use crate::world::{
     Partition, Preloaded, Program, World,
 };
 
-/// Mounts and table loads mostly wait for the disk or for a grace period, so threads pay even on one CPU.
-const THREADS: usize = 8;
+/// No step of a boot has work for more.
+const MOST_CPUS: usize = 8;
 /// The kernel unpacks the file itself.
 const MODULE_INIT_COMPRESSED_FILE: i32 = 4;
 
@@ -38,7 +38,14 @@ pub struct Kernel {
 
 impl World for Kernel {
     fn threads(&self) -> usize {
-        THREADS
+        // One more, to compute while another waits for the disk.
+        self.cpus() + 1
+    }
+
+    fn cpus(&self) -> usize {
+        rustix::thread::sched_getaffinity(None)
+            .map_or(1, |cpus| cpus.count() as usize)
+            .clamp(1, MOST_CPUS)
     }
 
     fn now(&self) -> Duration {
@@ -79,6 +86,12 @@ impl World for Kernel {
 
     fn read(&self, path: &str) -> io::Result<Vec<u8>> {
         read(path)
+    }
+
+    fn prefetch(&self, path: &str) {
+        if let Ok(file) = open(File::options().read(true), path, 0) {
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::WillNeed);
+        }
     }
 
     fn write(&self, path: &str, bytes: &[u8]) -> io::Result<()> {

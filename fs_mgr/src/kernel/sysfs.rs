@@ -2,15 +2,20 @@
 
 use std::fs;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 
-use crate::gpt::Gpt;
 use crate::world::{BlockDevice, Controller, Disk, Partition, World};
+use crate::{gpt, sorted};
 
-/// With more partitions than this, one read of the GPT is quicker than one file of sysfs for each.
-const MANY_PARTITIONS: usize = 16;
+/// A disk's folder has one link for each partition, and about ten others. With more than this, one read of the GPT is
+/// quicker than one file of sysfs for each partition.
+const MANY_FOLDERS: u64 = 24;
 
 fn text(path: &str) -> io::Result<String> {
-    super::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+    // sysfs hands over a whole attribute in one read, and these are short.
+    let mut buffer = [0; 512];
+    let length = rustix::io::read(fs::File::open(path)?, &mut buffer)?;
+    Ok(String::from_utf8_lossy(&buffer[..length]).into_owned())
 }
 
 fn link(path: &str) -> Option<String> {
@@ -94,27 +99,24 @@ pub(super) fn partitions(
     disk: &Disk,
     labels: Option<&[&str]>,
 ) -> Vec<Partition> {
-    let own = &disk.device.name;
-    let number =
-        |name: &str| name.strip_prefix(own.as_str())?.trim_start_matches('p').parse::<u32>().ok();
-    let mut found: Vec<(u32, String)> = names(&format!("/sys/block/{own}"))
-        .filter_map(|name| Some((number(&name)?, name)))
-        .collect();
+    let (own, folder) = (&disk.device.name, format!("/sys/block/{}", disk.device.name));
+    let stem = if own.ends_with(|last: char| last.is_ascii_digit()) {
+        format!("{own}p")
+    } else {
+        own.clone()
+    };
     // The table only says where to look; what the kernel says of those partitions is what counts.
-    if let Some(labels) = labels.filter(|_| found.len() > MANY_PARTITIONS)
-        && let Some(table) =
-            world.open(&disk.device, false).ok().and_then(|volume| Gpt::read(&volume).ok())
-    {
-        let likely: Vec<u32> = table
-            .partitions
-            .iter()
-            .filter(|partition| labels.contains(&partition.label.as_str()))
-            .map(|partition| partition.number)
-            .collect();
-        found.retain(|(number, _)| likely.contains(number));
-    }
-    found.sort_unstable();
-    found.into_iter().filter_map(|(number, name)| partition(own, name, number)).collect()
+    let has_many = || fs::metadata(&folder).is_ok_and(|status| status.nlink() > MANY_FOLDERS);
+    let likely = labels
+        .filter(|_| has_many())
+        .and_then(|labels| gpt::likely_numbers(&world.open(&disk.device, false).ok()?, labels));
+    let numbers = likely.unwrap_or_else(|| {
+        sorted(names(&folder).filter_map(|name| name.strip_prefix(&stem)?.parse().ok()))
+    });
+    numbers
+        .into_iter()
+        .filter_map(|number| partition(own, format!("{stem}{number}"), number))
+        .collect()
 }
 
 fn partition(disk: &str, name: String, number: u32) -> Option<Partition> {

@@ -75,7 +75,8 @@ fn load_folder(world: &dyn World, request: &Request<'_>, folder: &str) -> Outcom
             }
             text => text.ok(),
         });
-    let progress = index.modules.keys().map(|name| (name.as_str(), Progress::default())).collect();
+    let mut progress = BTreeMap::new();
+    progress.extend(index.modules.keys().map(|name| (name.as_str(), Progress::default())));
     let loader = Loader {
         world,
         params: request.params,

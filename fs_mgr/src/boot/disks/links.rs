@@ -59,23 +59,23 @@ pub(super) fn candidates(
     labels: Option<&[&str]>,
 ) -> Vec<Candidate> {
     let aliases = flow.params.partition_map();
-    let mut disks: Vec<(Option<usize>, Disk)> =
-        flow.world.disks().into_iter().map(|disk| (boot.rank(&disk), disk)).collect();
-    disks.sort_unstable_by_key(|(rank, disk)| {
-        (rank.unwrap_or(usize::MAX), disk.device.major, disk.device.minor)
-    });
+    let disks = flow.world.disks();
+    let order = crate::sorted(disks.iter().zip(0..).map(|(disk, place)| {
+        (boot.rank(disk).unwrap_or(usize::MAX), disk.device.major, disk.device.minor, place)
+    }));
     let mut all = Vec::new();
-    for (rank, disk) in disks {
+    for (rank, .., place) in order {
+        let disk: &Disk = &disks[place];
         let medium = disk.medium.clone().filter(|_| matches!(boot, BootDisks::Holder(_)));
         let controllers: Vec<Controller> =
             disk.controller.clone().into_iter().chain(medium).collect();
         let partitions = flow
             .world
-            .partitions(&disk, labels)
+            .partitions(disk, labels)
             .into_iter()
             .map(|partition| (partition.device, partition.label, false));
         for (device, label, zoned) in
-            [(disk.device, None, disk.zoned)].into_iter().chain(partitions)
+            [(disk.device.clone(), None, disk.zoned)].into_iter().chain(partitions)
         {
             let alias = aliases
                 .iter()
@@ -86,7 +86,7 @@ pub(super) fn candidates(
                 label,
                 alias,
                 controllers: controllers.clone(),
-                on_boot_disk: rank.is_some(),
+                on_boot_disk: rank != usize::MAX,
                 zoned,
             });
         }

@@ -4,7 +4,7 @@ use super::links::{self, BootDisks};
 use super::{Want, by_name};
 use crate::boot::Failure;
 use crate::boot::diagnose::module_failures;
-use crate::boot::error::{Error, List};
+use crate::boot::error::{Also, Error, List};
 use crate::boot::flow::Flow;
 use crate::world::{Disk, World};
 
@@ -16,6 +16,12 @@ pub(super) fn explain(flow: &Flow<'_>, boot: &BootDisks, wants: &[&Want]) -> Fai
     );
     wanted.0.dedup();
     let seen = List(describe(flow.world, 200));
+    let vacant = match boot {
+        BootDisks::Passed(paths) if !candidates.iter().any(|candidate| candidate.on_boot_disk) => {
+            Some(format!("no disk is at {}, which androidboot.boot_devices names", paths.join(",")))
+        }
+        _ => None,
+    };
     let modules = module_failures(flow);
     match wants.first().and_then(|want| Some((want, holder(want)?))).filter(|_| wanted.0.is_empty())
     {
@@ -50,7 +56,7 @@ pub(super) fn explain(flow: &Flow<'_>, boot: &BootDisks, wants: &[&Want]) -> Fai
             let similar = names
                 .find_map(|name| slotted(name).or_else(|| fstab::text::nearest(name, labels())))
                 .map(str::to_owned);
-            Error::NoPartition { wanted, modules, seen, similar }
+            Error::NoPartition { wanted, vacant: Also(vacant), modules, seen, similar }
         }
     }
     .into()
