@@ -38,7 +38,11 @@ impl Device<'_> {
             less => whole.saturating_sub(less.unsigned_abs()),
         };
         let (node, is_ext4) = (target.node(), fs_type == "ext4");
-        let mut args = if is_ext4 { vec!["-t", "ext4", "-F", "-b", "4096"] } else { vec!["-f"] };
+        let mut args = if is_ext4 { vec!["-F", "-b", "4096"] } else { vec!["-f"] };
+        // BusyBox knows no types, and makes an ext2 that the same driver mounts.
+        if is_ext4 && !self.world.real_path(&program).is_ok_and(|real| real.ends_with("busybox")) {
+            args.extend(["-t", "ext4"]);
+        }
         let features = features(entry).join(",");
         if !features.is_empty() {
             args.extend(["-O", &features]);

@@ -2,6 +2,7 @@
 
 mod dm;
 mod observe;
+mod selinux;
 mod shutdown;
 
 use std::fs::{self, File};
@@ -31,6 +32,7 @@ fn main() {
 }
 
 fn run() -> io::Result<()> {
+    selinux::set_up()?;
     let report = observe::report()?;
     let cmdline = fs::read_to_string("/proc/cmdline")?;
     match cmdline
