@@ -40,7 +40,8 @@ impl Device<'_> {
         let (node, is_ext4) = (target.node(), fs_type == "ext4");
         let mut args = if is_ext4 { vec!["-F", "-b", "4096"] } else { vec!["-f"] };
         // BusyBox knows no types, and makes an ext2 that the same driver mounts.
-        if is_ext4 && !self.world.real_path(&program).is_ok_and(|real| real.ends_with("busybox")) {
+        let is_busybox = self.world.real_path(&program).is_ok_and(|real| real.ends_with("busybox"));
+        if is_ext4 && !is_busybox {
             args.extend(["-t", "ext4"]);
         }
         let features = features(entry).join(",");
@@ -54,6 +55,7 @@ impl Device<'_> {
                 args.extend(["-g", "android", "-w", &page, "-b", &page]);
                 self.world.kernel().page_size as u64
             }
+            false if is_busybox => 1024,
             false if is_ext4 => BLOCK,
             false => crate::SECTOR,
         };

@@ -112,7 +112,13 @@ impl<'a> Device<'a> {
 
     /// A physical partition that is there now.
     fn partition(&self, name: &str) -> Result<BlockDevice, Error> {
-        self.find(&Want::named(name), Duration::ZERO).map_err(Error::NoPartition)
+        self.find(&Want::named(name), Duration::ZERO).map_err(|failure| {
+            // Callers do without a partition that the device lacks, and must not without one that is out of reach.
+            let disks = self.world.disks();
+            let mut all = disks.iter().flat_map(|disk| self.world.partitions(disk, Some(&[name])));
+            let exists = all.any(|partition| partition.label.as_deref() == Some(name));
+            if exists { Error::Failed(failure) } else { Error::NoPartition(failure) }
+        })
     }
 
     fn find(&self, want: &Want, patience: Duration) -> Result<BlockDevice, Failure> {

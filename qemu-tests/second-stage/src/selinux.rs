@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use regex_lite::Regex;
-use rustix::fs::{XattrFlags, lsetxattr};
+use rustix::fs::{CWD, FileType, XattrFlags, lsetxattr, makedev, mknodat, symlink};
 
 const POLICY: &str = "/system/etc/selinux/policy";
 const FILE_CONTEXTS: &str = "/system/etc/selinux/file_contexts";
@@ -17,6 +17,7 @@ pub fn set_up() -> io::Result<()> {
         return Ok(());
     }
     fs::write("/sys/fs/selinux/load", fs::read(POLICY)?)?;
+    create_partition_nodes()?;
     let rules = rules(&fs::read_to_string(FILE_CONTEXTS)?)?;
     // Each file with the last rule that matches it. As in ueventd, a node also goes by the links to it.
     let mut chosen = BTreeMap::new();
@@ -48,6 +49,23 @@ pub fn set_up() -> io::Result<()> {
     }
     fs::write("/proc/self/attr/current", "u:r:init:s0")?;
     fs::write("/sys/fs/selinux/enforce", "1")
+}
+
+/// ueventd's part: the first stage made nodes only for the partitions that it needed.
+fn create_partition_nodes() -> io::Result<()> {
+    for entry in fs::read_dir("/sys/class/block")? {
+        let uevent = fs::read_to_string(entry?.path().join("uevent"))?;
+        let field = |key| uevent.lines().find_map(|line| line.strip_prefix(key));
+        let number = |key| field(key).and_then(|number| number.parse().ok()).unwrap_or_default();
+        let Some((name, label)) = field("DEVNAME=").zip(field("PARTNAME=")) else { continue };
+        let (node, device) =
+            (format!("/dev/block/{name}"), makedev(number("MAJOR="), number("MINOR=")));
+        if !Path::new(&node).exists() {
+            mknodat(CWD, &node, FileType::BlockDevice, 0o600.into(), device)?;
+            symlink(&node, format!("/dev/block/by-name/{label}"))?;
+        }
+    }
+    Ok(())
 }
 
 fn rules(file_contexts: &str) -> io::Result<Vec<(Regex, String)>> {

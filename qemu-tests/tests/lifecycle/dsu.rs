@@ -64,7 +64,7 @@ fn life_of_a_dsu(fs: &str, size: &str, product_size: usize, options: &str) -> Re
         (&mounts[0]["source"], &mounts[0]["outcome"]),
         (&"userdata_gsi".into(), &"formatted".into())
     );
-    vm.check("test ! -e /data/photo && dd if=/dev/zero of=/data/photo bs=1M count=8")?;
+    vm.check("test ! -e /data/photo && yes | head -c 8388608 >/data/photo")?;
     assert_refused(&mut vm, "fs_mgr dsu install /store/dsu.zip", &["a DSU is running"])?;
     assert_eq!(json(&mut vm, "dsu mark-successful")?["state"], "successful");
     vm.reboot("")?;
@@ -114,8 +114,9 @@ fn bad_packages_leave_nothing_behind_and_a_good_one_fits_a_fragmented_disk() -> 
     )?;
     let crumbs = (0..5000).map(|index| (format!("crumbs/{index:04}"), File::bytes([1; 8192])));
     files_of(&mut description, "userdata").extend(crumbs);
-    let store: [(&str, &[u8]); 6] = [
+    let store: [(&str, &[u8]); 7] = [
         ("whole.zip", &whole),
+        ("bomb.raw.gz", &packages::gzip(&vec![0; 16 << 20])?.repeat(64)),
         ("cut.zip", &whole[..whole.len() * 3 / 4]),
         ("unknown.zip", &with_product(TestKey::Other, NEW_PATCH)?),
         ("old.zip", &with_product(TestKey::Dsu, "2024-01-05")?),
@@ -129,7 +130,7 @@ fn bad_packages_leave_nothing_behind_and_a_good_one_fits_a_fragmented_disk() -> 
     let traces = "sync; find /metadata /data/gsi; df -k /data /metadata";
     let before = vm.check(traces)?;
     let install = "fs_mgr dsu install --userdata-size 1M";
-    let refusals: [(String, &[&str]); 7] = [
+    let refusals: [(String, &[&str]); 8] = [
         (
             format!("{install} whole.zip --revocation-list revoked.json"),
             &["revoked key", &key, "leaked"],
@@ -137,6 +138,7 @@ fn bad_packages_leave_nothing_behind_and_a_good_one_fits_a_fragmented_disk() -> 
         (format!("{install} unknown.zip"), &["product is signed with unknown key", &key]),
         (format!("{install} unknown.zip --allow-unverified"), &["only an unlocked device"]),
         (format!("{install} old.zip"), &["product", "2024-01-05", "older", "2025-03-05"]),
+        (format!("ulimit -v {MEMORY_LIMIT_KIB} && {install} bomb.raw.gz"), &["not enough space"]),
         (format!("{install} cut.zip"), &["truncated"]),
         (format!("cat cut.zip | {install} -"), &["truncated", "product"]),
         ("fs_mgr dsu install whole.zip".into(), &["not enough space on /data"]),
@@ -195,7 +197,7 @@ fn a_dsu_boots_from_beneath_encryption_and_from_a_fat_card() -> Result<()> {
     let mut vm = start(&device, "system_a")?;
     vm.check(&unlock)?;
     vm.check(
-        "mke2fs -q -t ext4 -b 4096 /dev/mapper/plain && mount -t ext4 /dev/mapper/plain /data",
+        "/system/bin/mke2fs -q -t ext4 -b 4096 /dev/mapper/plain && mount -t ext4 /dev/mapper/plain /data",
     )?;
     let status = json(&mut vm, "dsu install - --userdata-size 1M </store/system.img")?;
     assert_eq!(status["folder"], "/data/gsi/dsu/dsu");

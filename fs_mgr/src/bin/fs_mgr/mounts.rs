@@ -74,7 +74,7 @@ impl MountAll {
         }
         answer(json, &values.into(), lines);
         if phase != Phase::Early {
-            finish_wipe(device, storage);
+            tidy_dsu(device, storage);
         }
         if failed.is_empty() {
             Ok(())
@@ -85,10 +85,10 @@ impl MountAll {
 }
 
 /// gsid does this when Android has started.
-fn finish_wipe(device: &Device<'_>, storage: &dyn Storage) {
+fn tidy_dsu(device: &Device<'_>, storage: &dyn Storage) {
     let Ok(dsu) = Dsu::open(device, storage) else { return };
     let _turn = crate::wait_for_turn("/metadata");
-    match dsu.finish_wipe() {
+    match dsu.tidy() {
         Ok(true) => note("removed the DSU that was marked to be wiped"),
         Ok(false) => {}
         Err(error) => note(format_args!("warning: {error}")),

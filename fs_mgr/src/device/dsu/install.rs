@@ -2,7 +2,7 @@
 
 use fstab::{DSU_SUFFIX, DSU_USERDATA};
 
-use super::state::{self, COMPLETE, INSTALL_DIR, LP_METADATA};
+use super::state::{self, COMPLETE, INSTALL_DIR, LP_METADATA, SWITCHING};
 use super::verify::Judge;
 use super::{Dsu, Error, Filesystem, ImageInfo, Trust};
 use crate::avb::HashtreeDescriptor;
@@ -103,8 +103,10 @@ impl Dsu<'_> {
             judge,
             progress,
         };
-        let ignored = job.run(&slot, package).inspect_err(|_| drop(self.remove_slot(&slot)))?;
-        self.switch_to(&slot, options).inspect_err(|_| drop(self.remove_leftovers()))?;
+        let ignored = job
+            .run(&slot, package)
+            .and_then(|ignored| self.switch_to(&slot, previous.as_ref(), options).map(|()| ignored))
+            .inspect_err(|_| drop(self.remove_leftovers()))?;
         let mut warnings = job.judge.warnings;
         warnings.extend(
             previous
@@ -113,23 +115,6 @@ impl Dsu<'_> {
         );
         let (slot, images) = (slot.name().to_owned(), state::describe(&job.images));
         Ok(Installed { slot, folder: job.folder, images, ignored, warnings })
-    }
-
-    /// Removes what an interrupted install or wipe left, and returns the slot that is installed.
-    fn remove_leftovers(&self) -> Result<Option<Slot>, Error> {
-        let status =
-            self.state()?.map(|state| state.status).filter(|status| *status != Status::Wipe);
-        let installed = status.and_then(|_| self.active().ok());
-        for slot in self.slots().iter().filter(|slot| Some(*slot) != installed.as_ref()) {
-            // gsid can keep further slots beside an installed one.
-            if installed.is_none() || !self.device.world.exists(&slot.file(COMPLETE)) {
-                match self.remove_slot(slot) {
-                    Err(Error::Unreachable(_)) => {}
-                    result => result?,
-                }
-            }
-        }
-        Ok(installed.filter(|slot| self.slots().contains(slot)))
     }
 
     /// gsid's usual `dsu`, or while that is taken, `dsu2` and on.
@@ -238,11 +223,18 @@ impl Dsu<'_> {
     }
 
     /// `active` is the switch. Without an earlier DSU nothing boots before the status exists.
-    fn switch_to(&self, slot: &Slot, options: &Install) -> Result<(), Error> {
+    fn switch_to(
+        &self,
+        slot: &Slot,
+        previous: Option<&Slot>,
+        options: &Install,
+    ) -> Result<(), Error> {
+        previous.into_iter().try_for_each(|old| self.device.replace(&old.file(SWITCHING), b""))?;
         if !options.enable && self.state()?.is_some() {
             self.set_status(&Status::Disabled)?;
         }
         self.device.replace(dsu::ACTIVE_FILE, slot.name().as_bytes())?;
+        self.device.remove(&slot.file(SWITCHING))?;
         self.device.remove(report::DSU_FILE)?;
         if options.enable {
             return self.arm(options.one_shot);
@@ -274,6 +266,7 @@ impl<'a> Job<'a> {
         device.replace(&slot.file(LP_METADATA), &self.encode()?)?;
         let key_folder = slot.key_folder(&|path| device.world.read(path));
         device.replace(&slot.file("metadata_encryption_dir"), key_folder.as_bytes())?;
+        device.replace(&slot.file(SWITCHING), b"")?;
         device.replace(&slot.file(COMPLETE), b"OK")?;
         Ok(ignored)
     }

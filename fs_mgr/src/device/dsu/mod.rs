@@ -38,7 +38,7 @@ pub enum Error {
     #[error("the DSU is waiting to be wiped")]
     Wiping,
     #[error(
-        "not enough space on {storage}: the DSU needs {needed} bytes, and {free} are free{}",
+        "not enough space on {storage}: the DSU needs at least {needed} bytes, and {free} are free{}",
         if *.replaces { "; the installed DSU stays until the new one is whole, so wiping it first makes room" } else { "" }
     )]
     NoSpace { storage: String, needed: u64, free: u64, replaces: bool },

@@ -14,6 +14,8 @@ pub(super) const INSTALL_DIR: &str = "install_dir";
 /// Holds `OK` once the slot is whole.
 pub(super) const COMPLETE: &str = "complete";
 pub(super) const LP_METADATA: &str = "lp_metadata";
+/// Not gsid's: marks both slots while one replaces the other, so that the one that is not active can be cleared away.
+pub(super) const SWITCHING: &str = "switching";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -135,10 +137,33 @@ impl Dsu<'_> {
         Ok(true)
     }
 
-    /// Carries out a wipe that a running DSU asked for or that a power cut ended. Returns whether there was one.
-    pub fn finish_wipe(&self) -> Result<bool, Error> {
-        let pending = self.state()?.is_some_and(|state| state.status == Status::Wipe);
-        if pending && !self.is_running() { self.wipe() } else { Ok(false) }
+    /// Carries out a wipe that a running DSU asked for, and removes what a power cut left half-done.
+    /// Returns whether it wiped.
+    pub fn tidy(&self) -> Result<bool, Error> {
+        match self.state()? {
+            _ if self.is_running() => Ok(false),
+            Some(State { status: Status::Wipe, .. }) => self.wipe(),
+            _ => self.remove_leftovers().map(|_| false),
+        }
+    }
+
+    /// Returns the slot that is installed. Whole slots that gsid keeps beside that one stay too.
+    pub(super) fn remove_leftovers(&self) -> Result<Option<Slot>, Error> {
+        let is_installed = self.state()?.is_some_and(|state| state.status != Status::Wipe);
+        let (active, mut installed) = (self.active().ok().filter(|_| is_installed), None);
+        for slot in self.slots() {
+            let has = |name| self.device.world.exists(&slot.file(name));
+            if Some(&slot) == active.as_ref() && has(LP_METADATA) {
+                self.device.remove(&slot.file(SWITCHING))?;
+                installed = Some(slot);
+            } else if !is_installed || !has(COMPLETE) || has(SWITCHING) {
+                match self.remove_slot(&slot) {
+                    Err(Error::Unreachable(_)) => {}
+                    result => result?,
+                }
+            }
+        }
+        Ok(installed)
     }
 
     pub(super) fn state(&self) -> Result<Option<State>, Error> {

@@ -6,7 +6,7 @@ use super::{Error, Update};
 use crate::avb::Footer;
 use crate::device::extents::Extents;
 use crate::device::package::{Image, Package};
-use crate::device::{Context, Progress, Step};
+use crate::device::{self, Context, Progress, Step};
 use crate::volume::{Volume, Window};
 
 /// Takes any write, and keeps none.
@@ -39,6 +39,10 @@ impl Update<'_> {
         if package.is_zip() {
             return Err(Error::Zip);
         }
+        let is_physical = self.is_physical(&name);
+        if is_physical {
+            package.allow_partial_sector();
+        }
         // A file that turns out damaged must not have cost the slot its old content.
         if package.list()?.is_some() {
             package.for_each_image(|image| {
@@ -49,7 +53,7 @@ impl Update<'_> {
         let mut size = 0;
         package.for_each_image(|image| {
             size = image.size();
-            if self.is_physical(&name) {
+            if is_physical {
                 self.flash_physical(&name, image, progress)
             } else {
                 self.flash_dynamic(&name, image, progress)
@@ -61,7 +65,7 @@ impl Update<'_> {
     fn is_physical(&self, name: &str) -> bool {
         self.metadata().partition(name).is_none()
             && self.metadata().block_devices.iter().all(|own| own.name != name)
-            && self.device.partition(name).is_ok()
+            && !matches!(self.device.partition(name), Err(device::Error::NoPartition(_)))
     }
 
     fn flash_physical(
@@ -115,7 +119,7 @@ fn write(
     let size = image.size();
     image.copy_to(target, &Step::Writing.report(progress, name, size))?;
     // AVB looks for a footer at the partition's end, where an earlier image's must not stay either.
-    if size < target.size() {
+    if size + Footer::SIZE as u64 <= target.size() {
         let footer = Footer::read(&Window::new(target, 0, size));
         let bytes = footer.map_or([0; Footer::SIZE], |footer| footer.encode());
         target.write_at(&bytes, target.size() - Footer::SIZE as u64).context("write", name)?;

@@ -115,7 +115,7 @@ impl Seen {
         }
         self.partitions.push(partition.clone());
         let size = entry.size();
-        visit(Image::new(partition, entry, Some(size))?)
+        visit(Image::new(partition, entry, Some(size))?.in_whole_sectors()?)
     }
 
     fn finish(self) -> Result<Vec<String>, Error> {

@@ -42,12 +42,20 @@ impl<'a> Image<'a> {
         if size > MAX_IMAGE_SIZE {
             return Err(Error::TooLarge { partition, limit: MAX_IMAGE_SIZE });
         }
-        if size == 0 || !size.is_multiple_of(SECTOR) {
-            return Err(Error::Truncated(format!(
-                "{partition} has {size} bytes, and an image has one or more whole sectors of 512"
-            )));
+        if size == 0 {
+            return Err(Error::Truncated(format!("{partition} is empty")));
         }
         Ok(Self { partition, size, content })
+    }
+
+    /// A filesystem's image that ends within a sector has lost its end.
+    pub(super) fn in_whole_sectors(self) -> Result<Self, Error> {
+        let Self { partition, size, .. } = &self;
+        if !size.is_multiple_of(SECTOR) {
+            let fault = format!("{partition} has {size} bytes, which is no multiple of 512");
+            return Err(Error::Truncated(fault));
+        }
+        Ok(self)
     }
 
     pub fn partition(&self) -> &str {

@@ -108,6 +108,7 @@ pub struct Package<'a> {
     source: Source<'a>,
     format: Format,
     options: Options,
+    any_size: bool,
 }
 
 impl<'a> Package<'a> {
@@ -122,7 +123,7 @@ impl<'a> Package<'a> {
 
     pub fn from_file(mut file: impl Read + Seek + 'a, options: Options) -> Result<Self, Error> {
         let format = Format::of(&read_start(&mut file).map_err(Error::Io)?)?;
-        Ok(Self { source: Source::File(Box::new(file)), format, options })
+        Ok(Self { source: Source::File(Box::new(file)), format, options, any_size: false })
     }
 
     /// For what can be read only once. A zip must have its sizes in front of its entries.
@@ -130,7 +131,7 @@ impl<'a> Package<'a> {
         let start = read_start(&mut stream).map_err(Error::Io)?;
         let format = Format::of(&start)?;
         let source = Source::Stream(Box::new(Cursor::new(start).chain(stream)));
-        Ok(Self { source, format, options })
+        Ok(Self { source, format, options, any_size: false })
     }
 
     /// Whether it is a zip, whose images have names of their own.
@@ -138,8 +139,13 @@ impl<'a> Package<'a> {
         self.format == Format::Zip
     }
 
+    /// For an image that is no filesystem, such as a vbmeta.
+    pub(super) fn allow_partial_sector(&mut self) {
+        self.any_size = true;
+    }
+
     /// Lowers [`Options::limit`].
-    pub fn limit_to(&mut self, limit: u64) {
+    pub(super) fn limit_to(&mut self, limit: u64) {
         self.options.limit = self.options.limit.min(limit);
     }
 
@@ -166,7 +172,10 @@ impl<'a> Package<'a> {
                 self.options.size = self.measure()?;
             }
             let Options { partition, size, .. } = self.options.clone();
-            return visit(Image::new(partition, self.content()?, size)?).map(|()| Vec::new());
+            let any_size = self.any_size;
+            let image = Image::new(partition, self.content()?, size)?;
+            return visit(if any_size { image } else { image.in_whole_sectors()? })
+                .map(|()| Vec::new());
         }
         match &mut self.source {
             Source::File(file) => archive::visit_file(file, &mut visit),
