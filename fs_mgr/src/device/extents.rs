@@ -7,22 +7,23 @@ use crate::SECTOR;
 use crate::lp::Extent;
 use crate::volume::{Volume, check_range};
 
-/// Device-mapper cannot map over a partition that is mounted, but its bytes can be reached.
-pub(super) struct Extents<'a> {
-    devices: &'a [Box<dyn Volume + 'a>],
+/// A logical partition's bytes. It needs no device-mapper, which cannot map over a partition that is mounted.
+pub struct Extents<V> {
+    devices: Vec<V>,
     /// Each extent, with the byte at which it ends.
     extents: Vec<(u64, Extent)>,
 }
 
 type Visitor<'a> = dyn FnMut(Option<(&dyn Volume, u64)>, Range<usize>) -> io::Result<()> + 'a;
 
-impl<'a> Extents<'a> {
-    pub fn new(devices: &'a [Box<dyn Volume + 'a>], extents: &[Extent]) -> Self {
+impl<V: Volume> Extents<V> {
+    /// `devices` are in the order of the metadata's block devices.
+    pub fn new(devices: impl IntoIterator<Item = V>, extents: &[Extent]) -> Self {
         let ends = extents.iter().scan(0u64, |end, extent| {
             *end = end.saturating_add(extent.sectors().saturating_mul(SECTOR));
             Some((*end, *extent))
         });
-        Self { devices, extents: ends.collect() }
+        Self { devices: devices.into_iter().collect(), extents: ends.collect() }
     }
 
     /// Visits each part of a buffer with its place on a device; `None` for a zero extent.
@@ -40,7 +41,7 @@ impl<'a> Extents<'a> {
             let place = match *extent {
                 Extent::Zero { .. } => None,
                 Extent::Linear { sectors, device, start } => Some((
-                    &**self.devices.get(device).ok_or(io::ErrorKind::NotFound)?,
+                    self.devices.get(device).ok_or(io::ErrorKind::NotFound)? as &dyn Volume,
                     start.saturating_add(sectors).saturating_mul(SECTOR) - left,
                 )),
             };
@@ -51,7 +52,7 @@ impl<'a> Extents<'a> {
     }
 }
 
-impl Volume for Extents<'_> {
+impl<V: Volume> Volume for Extents<V> {
     fn size(&self) -> u64 {
         self.extents.last().map_or(0, |(end, _)| *end)
     }

@@ -28,6 +28,8 @@ use std::time::Duration;
 use fstab::text::one_line;
 use fstab::{Fstab, Params};
 
+pub use extents::Extents;
+
 use crate::boot::disks::{self, Want};
 use crate::boot::flow::Flow;
 use crate::boot::trust::{self, Trust};

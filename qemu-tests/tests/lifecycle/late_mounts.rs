@@ -99,6 +99,8 @@ fn the_rest_of_the_fstab_is_mounted_and_the_properties_follow() -> Result<()> {
             && live.contains("dev.mnt.rootdisk.data=vda\n"),
         "{live}"
     );
+    let tuned = &vm.inspect()?.read_ahead["data"];
+    assert_eq!((&*tuned.device, tuned.after_kb), ("vda", 2048));
     vm.check("umount /data")?;
     let live = properties_once(&mut vm, "! grep -q '[.]data='")?;
     assert!(live.contains("dev.mnt.rootdisk.slow=vdb\n"), "{live}");

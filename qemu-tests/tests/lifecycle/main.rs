@@ -18,17 +18,13 @@ use serde_json::Value;
 
 /// A device with a shell and `fs_mgr`, which trusts the DSU test key and has a `/store` for packages and images.
 fn describe(differences: &str) -> Result<Description> {
-    let mut description = Description::parse(&format!(
+    Description::parse(&format!(
         "version = 1
         second_stage = {{ shell = true, fs_mgr = true }}
         ramdisk.files.'avb/dsu.avbpubkey'.key = 'dsu'
         partitions.store = {{ on = 'main', avb = 'none', writable = false }}
-        partitions.metadata.files.'gsi/dsu'.folder = true
         {differences}"
-    ))?;
-    let tools = files_of(&mut description, "system");
-    tools.insert("system/bin/mke2fs".into(), Content::Link("busybox".into()).into());
-    Ok(description)
+    ))
 }
 
 fn files_of<'a>(description: &'a mut Description, partition: &str) -> &'a mut Files {
