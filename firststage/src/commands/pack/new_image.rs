@@ -1,0 +1,202 @@
+//! A new image, from the flags that `mkbootimg` has.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use ramdisk::{Addresses, BootImage, Compression, ImageKind, OsVersion, Ramdisk, Section, Tree};
+
+use super::read;
+use crate::commands::avb::values::number;
+
+#[derive(clap::Args)]
+#[group(id = "new_image")]
+#[command(next_help_heading = "A new image (mkbootimg's spellings work too)")]
+pub struct Options {
+    /// Make a new image of this kind
+    #[arg(long, value_enum, value_name = "KIND")]
+    new: Option<Kind>,
+    /// 0 to 4
+    #[arg(long, alias = "header_version", value_name = "N", default_value_t = 4)]
+    header_version: u32,
+    /// The kernel of a boot image
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
+    /// A ramdisk or a folder to start from [default: only the mount points]
+    #[arg(long, alias = "vendor_ramdisk", value_name = "FILE|FOLDER")]
+    ramdisk: Option<PathBuf>,
+    /// A second-stage bootloader (versions 0 to 2)
+    #[arg(long, value_name = "FILE")]
+    second: Option<PathBuf>,
+    /// The recovery's device-tree overlays (versions 1 and 2)
+    #[arg(long, alias = "recovery_dtbo", value_name = "FILE")]
+    recovery_dtbo: Option<PathBuf>,
+    /// Device trees (version 2, and vendor_boot)
+    #[arg(long, value_name = "FILE")]
+    dtb: Option<PathBuf>,
+    /// Bootconfig parameters (vendor_boot of version 4)
+    #[arg(long, alias = "vendor_bootconfig", value_name = "FILE")]
+    bootconfig: Option<PathBuf>,
+    /// The kernel command line
+    #[arg(
+        long,
+        alias = "vendor_cmdline",
+        value_name = "TEXT",
+        default_value = "",
+        hide_default_value = true
+    )]
+    cmdline: String,
+    /// The board's name
+    #[arg(long, value_name = "NAME")]
+    board: Option<String>,
+    /// Android's release, such as 14 or 14.0.1
+    #[arg(long, alias = "os_version", value_name = "A.B.C")]
+    os_version: Option<String>,
+    /// The security patch level, such as 2025-03
+    #[arg(long, alias = "os_patch_level", value_name = "YYYY-MM")]
+    os_patch_level: Option<String>,
+    /// [default: 2048; 4096 in a boot image from version 3]
+    #[arg(long, value_name = "BYTES")]
+    pagesize: Option<u32>,
+    /// The address that the offsets count from
+    #[arg(long, value_name = "ADDRESS", value_parser = number::<u64>, default_value = "0x10000000")]
+    base: u64,
+    /// Where the kernel is loaded
+    #[arg(long, alias = "kernel_offset", value_name = "N", value_parser = number::<u64>, default_value = "0x8000")]
+    kernel_offset: u64,
+    /// Where the ramdisk is loaded
+    #[arg(long, alias = "ramdisk_offset", value_name = "N", value_parser = number::<u64>, default_value = "0x1000000")]
+    ramdisk_offset: u64,
+    /// Where the second-stage bootloader is loaded
+    #[arg(long, alias = "second_offset", value_name = "N", value_parser = number::<u64>, default_value = "0xf00000")]
+    second_offset: u64,
+    /// Where the kernel's tags go
+    #[arg(long, alias = "tags_offset", value_name = "N", value_parser = number::<u64>, default_value = "0x100")]
+    tags_offset: u64,
+    /// Where the device trees are loaded
+    #[arg(long, alias = "dtb_offset", value_name = "N", value_parser = number::<u64>, default_value = "0x1f00000")]
+    dtb_offset: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[value(rename_all = "snake_case")]
+enum Kind {
+    Boot,
+    InitBoot,
+    VendorBoot,
+}
+
+impl Options {
+    pub fn partition_name(&self) -> &'static str {
+        match self.new {
+            Some(Kind::InitBoot) => "init_boot",
+            Some(Kind::VendorBoot) => "vendor_boot",
+            _ => "boot",
+        }
+    }
+
+    pub fn build(&self, compression: Option<Compression>) -> Result<BootImage> {
+        let version = self.header_version;
+        let is_vendor = self.new == Some(Kind::VendorBoot);
+        let kind = if is_vendor { ImageKind::VendorBoot } else { ImageKind::Boot };
+        ensure!(
+            self.kernel.is_some() || self.new != Some(Kind::Boot),
+            "a boot image needs --kernel"
+        );
+        if self.new == Some(Kind::InitBoot) {
+            ensure!(
+                self.kernel.is_none() && version == 4,
+                "init_boot has header version 4 and no kernel"
+            );
+        }
+        let default_page_size = if version >= 3 && !is_vendor { 4096 } else { 2048 };
+        let mut image = BootImage::new(kind, version, self.pagesize.unwrap_or(default_page_size))?;
+
+        for (section, path) in [
+            (Section::Kernel, &self.kernel),
+            (Section::Second, &self.second),
+            (Section::RecoveryDtbo, &self.recovery_dtbo),
+            (Section::Dtb, &self.dtb),
+        ] {
+            if let Some(path) = path {
+                image.set_section(section, read(path)?)?;
+            }
+        }
+        if let Some(path) = &self.bootconfig {
+            let mut text =
+                fstab::text::decode(&read(path)?).context("cannot read the bootconfig")?.text;
+            // The bootloader appends its own lines.
+            if !text.is_empty() && !text.ends_with('\n') {
+                text.push('\n');
+            }
+            image.set_section(Section::Bootconfig, text.into())?;
+        }
+        image.set_section(Section::Ramdisk, self.first_ramdisk(compression)?)?;
+        image.set_cmdline(&self.cmdline)?;
+        image.set_addresses(self.addresses()?);
+        if let Some(board) = &self.board {
+            image.set_board(board)?;
+        }
+        if self.os_version.is_some() || self.os_patch_level.is_some() {
+            image.set_os_version(self.os_version()?)?;
+        }
+        Ok(image)
+    }
+
+    fn first_ramdisk(&self, compression: Option<Compression>) -> Result<Vec<u8>> {
+        let tree = match &self.ramdisk {
+            Some(folder) if folder.is_dir() => Tree::from_folder(folder)?,
+            Some(file) => {
+                ensure!(
+                    compression.is_none(),
+                    "a --ramdisk file keeps its compression; leave out --compression"
+                );
+                return read(file);
+            }
+            None => Tree::skeleton(),
+        };
+        let usual = if self.header_version >= 3 { Compression::Lz4 } else { Compression::Gzip };
+        Ok(Ramdisk::new(&tree, compression.unwrap_or(usual)).encode()?)
+    }
+
+    fn addresses(&self) -> Result<Addresses> {
+        let at = |offset: u64| {
+            let address = self.base.checked_add(offset).and_then(|sum| u32::try_from(sum).ok());
+            address
+                .with_context(|| format!("{:#x} + {offset:#x} is not a 32-bit address", self.base))
+        };
+        let mut addresses = Addresses::default();
+        addresses.kernel = at(self.kernel_offset)?;
+        addresses.ramdisk = at(self.ramdisk_offset)?;
+        addresses.tags = at(self.tags_offset)?;
+        addresses.second = if self.second.is_some() { at(self.second_offset)? } else { 0 };
+        addresses.dtb =
+            self.base.checked_add(self.dtb_offset).context("--dtb-offset is too large")?;
+        Ok(addresses)
+    }
+
+    fn os_version(&self) -> Result<OsVersion> {
+        let mut version = OsVersion::default();
+        if let Some(text) = &self.os_version {
+            let release =
+                three_numbers(text, '.').and_then(|release| version.with_release(release));
+            version = release
+                .with_context(|| format!("--os-version {text}: expected A.B.C, each below 128"))?;
+        }
+        if let Some(text) = &self.os_patch_level {
+            let level = three_numbers(text, '-')
+                .and_then(|[year, month, _]| version.with_patch_level(year, month));
+            version =
+                level.with_context(|| format!("--os-patch-level {text}: expected YYYY-MM"))?;
+        }
+        Ok(version)
+    }
+}
+
+/// Up to three numbers; those left out are zero.
+fn three_numbers(text: &str, separator: char) -> Option<[u32; 3]> {
+    let mut numbers = [0; 3];
+    for (index, part) in text.split(separator).enumerate() {
+        *numbers.get_mut(index)? = part.parse().ok()?;
+    }
+    Some(numbers)
+}
