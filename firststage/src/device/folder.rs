@@ -16,8 +16,8 @@ use super::survey::Survey;
 use super::{Error, Notes, super_layout};
 
 const EXTENSIONS: [&str; 3] = ["img", "bin", "raw"];
-/// Large enough to raise no warning about its size.
-const ABSENT_SIZE: u64 = 64 << 20;
+/// Large enough for any extent that is said to lie on it.
+const ABSENT_SIZE: u64 = 1 << 44;
 
 pub(super) struct Folder {
     /// By name without the extension.
@@ -98,9 +98,10 @@ impl Folder {
         }
         let slotted =
             ["vbmeta", "boot", "init_boot", "vendor_boot"].map(|name| format!("{name}{suffix}"));
-        let optional =
-            slotted.into_iter().chain(["metadata", "misc", "userdata"].map(str::to_owned));
+        let optional = slotted.into_iter().chain(["metadata", "misc"].map(str::to_owned));
         wanted.extend(optional.filter(|name| self.file(name).is_some()));
+        // Only a DSU needs it, and must not seem to be refused for the lack of it.
+        wanted.push("userdata".to_owned());
         for mut name in wanted {
             // The fstab forgot slotselect: the boot must see what the device really has.
             if self.file(&name).is_none() && self.files.contains_key(&format!("{name}_a")) {

@@ -263,6 +263,9 @@ fn place(disks: Vec<Unplaced>, survey: &mut Survey, notes: &mut Notes) -> Vec<Pl
     for (index, disk) in disks.iter().enumerate() {
         let boot_device = named.get(index).or(named.first()).filter(|_| !by_uuid).cloned();
         let unnamed = || format!("{UNNAMED_CONTROLLER}{}", if by_uuid { index } else { 0 });
+        if let (None, Some(file), Some(path)) = (&disk.device, &disk.whole.file, &boot_device) {
+            notes.assume(&format!("{},device", file.display()), path, "it is the boot device");
+        }
         paths.push(disk.device.clone().or(boot_device).unwrap_or_else(unnamed));
     }
     if named.is_empty() && !by_uuid {

@@ -27,7 +27,13 @@ pub(super) fn flash(
     let file = empty.as_ref().and_then(|image| image.file.clone());
     let path = file.clone().unwrap_or_else(|| "super".into());
     let slot = lp::slot_number(&survey.slot_suffix);
-    let template = empty.map(|image| Metadata::read_image(&image.volume)).transpose();
+    // Some vendors ship a whole super without contents under that name.
+    let read = |image: Image| {
+        let whole =
+            |error| Ok(Metadata::read(&image.volume, slot).or(Err::<_, lp::Error>(error))?.value);
+        Metadata::read_image(&image.volume).or_else(whole)
+    };
+    let template: Result<_, lp::Error> = empty.map(read).transpose();
     let mut template = template.map_err(|error| Error::content(&path, error))?;
     template.iter_mut().for_each(|metadata| metadata.resolve_slot(slot));
     let mut layout = template.as_ref().map_or_else(|| layout_of_fstab(survey), layout_of);

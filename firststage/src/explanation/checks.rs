@@ -182,7 +182,8 @@ fn fstab_lines(world: &ImageWorld<'_>, boot: &Boot, notes: &mut Notes) {
         boot.warnings.iter().any(quoted)
             || matches!(&boot.outcome, Outcome::Failed(all) if all.iter().any(|it| quoted(&it.cause)))
     };
-    for entry in &fstab.entries {
+    // vold takes no options from the fstab.
+    for entry in fstab.entries.iter().filter(|entry| !entry.has(Flag::VoldManaged)) {
         let place = format!("{origin}: line {} ({})", entry.line, entry.mount_point);
         let refusals =
             mount_options::refused(&entry.fs_type, &entry.fs_options).unwrap_or_default();

@@ -83,7 +83,10 @@ fn misalignment(
     let is_off = |offset: u64| offset.checked_rem(alignment).is_some_and(|rest| rest != 0);
     let start = slice.map_or(0, |slice| slice.offset);
     let declared = u64::from(device.alignment_offset);
-    let cause = if is_off(start) && is_off(start + declared) && is_off(start.abs_diff(declared)) {
+    let cause = if is_off(start)
+        && is_off(start.saturating_add(declared))
+        && is_off(start.abs_diff(declared))
+    {
         format!(
             "{name} is misaligned: it starts at byte {start} of its disk, no multiple of {}",
             size(alignment)

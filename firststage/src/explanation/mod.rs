@@ -168,6 +168,7 @@ fn judge(world: &ImageWorld<'_>, boot: &Boot, found: Notes) -> (Verdict, Notes) 
             for failure in failures.iter().filter(|failure| !excused.contains(failure)) {
                 if failure.cause.contains(NOT_GIVEN) {
                     unsure = true;
+                    root_unknown |= failure.cause.starts_with("/system: ");
                     notes.not_checked.push(failure.cause.clone());
                 } else {
                     notes.faults.push(Finding::of_init(failure));

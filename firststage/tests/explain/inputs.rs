@@ -63,13 +63,15 @@ fn a_builds_folder_boots_with_what_the_bootloader_would_pass() {
 #[test]
 fn super_may_be_raw_sparse_empty_or_missing() {
     let rig = Rig::new("");
-    let mut folders = [rig.folder(), rig.folder(), with_super_empty(&rig, |_| {}), rig.folder()];
+    let mut folders =
+        [rig.folder(), rig.folder(), with_super_empty(&rig, |_| {}), rig.folder(), rig.folder()];
     let whole = rig.built.partition("super").unwrap();
     images::sparse::expand(&whole, folders[0].join("super.img")).unwrap();
     images::sparse::write(&whole, folders[1].join("super.img")).unwrap();
     run(&folders[1], "rm system.img vendor.img product.img");
     run(&folders[2], "img2simg system.img sparse; mv sparse system.img");
     run(&folders[3], "rm -f super*.img");
+    run(&folders[4], "mv super.img super_empty.img");
     folders.iter_mut().for_each(|folder| assert_clean(&explain_folder(folder)));
 
     let mut on_slot_b = Inputs::default();
@@ -164,6 +166,8 @@ fn a_dump_boots_the_slot_that_misc_says_with_its_dsu() {
         Verdict::Boots,
         &["slot _b", "active slot in misc", "system_gsi"],
     );
+    run(&folder, "rm userdata.bin");
+    assert_verdict(&explain_folder(&folder), Verdict::Unknown, &["userdata.img is not among"]);
 }
 
 #[test]

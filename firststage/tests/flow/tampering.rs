@@ -5,11 +5,13 @@ use std::ops::Range;
 
 use firststage::device::Device;
 use fs_mgr::SECTOR;
-use fs_mgr::avb::{Footer, Vbmeta};
+use fs_mgr::avb::{Contents, Footer, Vbmeta};
 use fs_mgr::boot::Outcome;
 use fs_mgr::lp::{Extent, GEOMETRY_OFFSETS, Metadata};
 use fs_mgr::volume::Volume;
 use fs_mgr::world::World;
+use images::avb::{HashtreeFooter, Signer, VbmetaSpec};
+use images::keys::TestKey;
 
 use crate::common::Rig;
 use crate::{Booted, boot};
@@ -204,7 +206,25 @@ fn a_disable_flag_written_into_the_top_vbmeta_is_refused_when_locked() {
 fn a_scratch_partition_overlays_nothing_when_locked() {
     let scratch = "partitions.scratch = { avb = 'none', slotted = false, writable = true, mount = '', \
                    files = { 'overlay/vendor/upper/id' = 'changed', 'overlay/vendor/work'.folder = true } }";
-    let booted = Rig::new(&format!("{scratch}\nvbmeta.vbmeta.flags = 1")).boot().ok();
+    let rig = Rig::new(&format!("{scratch}\nvbmeta.vbmeta.flags = 1"));
+    assert_eq!(rig.unlocked().boot().ok().text("/vendor/id"), "changed");
+    let booted = rig.boot().ok();
     assert_eq!(booted.text("/vendor/id"), "vendor_a");
     assert!(!booted.world.mount_points().unwrap().iter().any(|point| point.contains("scratch")));
+}
+
+#[test]
+fn a_disable_flag_in_an_images_own_footer_counts_only_when_unlocked() {
+    let rig = Rig::new(DEVICE);
+    let image = rig.built.images().join("product.img");
+    let mut spec = VbmetaSpec::default();
+    spec.signer = Some(Signer::new(TestKey::Other.private_key()));
+    spec.flags = Contents::VERIFICATION_DISABLED;
+    spec.add_property("com.android.build.product.security_patch", "2025-03-05");
+    let mut footer = HashtreeFooter::new("product");
+    footer.fec_roots = 0;
+    footer.sign_file(&image, &spec).unwrap();
+    rig.built.write("product_a", 0, &std::fs::read(image).unwrap()).unwrap();
+    assert!(rig.boot().ok().verity("/product").is_some());
+    assert!(rig.unlocked().boot().ok().verity("/product").is_none());
 }
