@@ -13,6 +13,8 @@ use crate::error::{PathContext, Result};
 
 /// The mode of a new file, before the umask.
 const NEW_FILE_MODE: u32 = 0o666;
+/// Appended to even where it is a file, which the shell has open.
+const STDOUT: &str = "/dev/stdout";
 
 /// A file under construction, which takes its name at [`Output::commit`].
 ///
@@ -43,7 +45,7 @@ impl Output {
         let existing = fs::metadata(path).ok();
         match &existing {
             Some(found) if found.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
-            Some(found) if !found.is_file() || path == Path::new("/dev/stdout") => {
+            Some(found) if !found.is_file() || path == STDOUT => {
                 let file = tempfile::tempfile()?;
                 return Ok(Self { file, path: path.to_owned(), finish: Finish::Copy });
             }
@@ -80,7 +82,8 @@ impl Output {
             Finish::Link => link(&file, &path),
             Finish::Rename(name) => name.persist(&path).map_err(io::Error::from),
             Finish::Copy => file.rewind().and_then(|()| {
-                io::copy(&mut file, &mut File::options().append(true).open(&path)?).map(drop)
+                let mut target = File::options().write(true).append(path == STDOUT).open(&path)?;
+                io::copy(&mut file, &mut target).map(drop)
             }),
         };
         result.writing(&path)

@@ -100,3 +100,35 @@ pub(super) fn rewrite_sparse(
     });
     output?.commit()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Unreadable;
+
+    impl Volume for Unreadable {
+        fn size(&self) -> u64 {
+            4096
+        }
+
+        fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+            Err(io::ErrorKind::StorageFull.into())
+        }
+    }
+
+    #[test]
+    fn a_failure_halfway_puts_the_old_tail_back() {
+        let data = vec![1; 5000];
+        let before = [&data[..], &[2; 100], &[0; 50_000], &[3; 100], &[0; 9000]].concat();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        copy_into_hole(&before, file.as_file(), 0).unwrap();
+        file.as_file().set_len(before.size()).unwrap();
+
+        let mut draft = Draft::new(&data, 4096).unwrap();
+        draft.image.push(Unreadable, 4096);
+        draft.append_footer(b"vbmeta", Some(1 << 20)).unwrap();
+        assert!(replace_tail(file.path(), &draft).is_err());
+        assert!(std::fs::read(file.path()).unwrap() == before);
+    }
+}

@@ -135,14 +135,15 @@ impl Image {
             }),
             vndk: fields.get("vndk", "a list such as [33, 34]", |value| {
                 let items = value.as_array()?.iter().filter(|item| !item.is_null());
-                items.map(|item| scalar(item)?.parse().ok()).collect()
+                items.map(|item| version(&scalar(item)?, VNDK_OF_Q)).collect()
             }),
             pubkey: fields.get("pubkey", "the SHA-1 of an avbpubkey (40 hex digits)", |value| {
                 let digits = value.as_str()?.trim().to_ascii_lowercase();
                 let is_sha1 = digits.len() == 40 && digits.chars().all(|c| c.is_ascii_hexdigit());
                 is_sha1.then_some(digits)
             }),
-            spl: fields.get("spl", "a date written YYYY-MM-DD", |value| date(value.as_str()?)),
+            spl: fields
+                .get("spl", "a date written YYYY-MM-DD", |value| patch_level(value.as_str()?)),
             faults: fields.faults,
         };
         if image.cpu_abi.is_none() {
@@ -172,8 +173,8 @@ pub(super) fn version(text: &str, number_of_q: u32) -> Option<u32> {
     }
 }
 
-/// A date as YYYY-MM-DD, which orders as text.
-pub(super) fn date(text: &str) -> Option<String> {
+/// A security patch level as YYYY-MM-DD, which orders as text. `None` if it is no such date.
+pub fn patch_level(text: &str) -> Option<String> {
     let parts: Vec<u16> =
         text.trim().split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
     match parts[..] {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::descriptor::{Image, RELEASE_OF_Q, VNDK_OF_Q, date, version};
+use super::descriptor::{Image, RELEASE_OF_Q, VNDK_OF_Q, patch_level, version};
 
 /// For each fact, the property that the loader reads, and then those of a build.prop that say the
 /// same: Android derives some properties only at run time.
@@ -26,6 +26,23 @@ pub struct Device {
     pub keys: Option<Vec<String>>,
 }
 
+impl Device {
+    /// The architecture and release that a system with these properties would be offered with.
+    pub fn as_image(&self) -> Image {
+        Image {
+            cpu_abi: self.first_of(CPU_ABI).and_then(|(_, list)| primary_abi(list)),
+            os_version: self.first_of(RELEASE).and_then(|(_, text)| version(text, RELEASE_OF_Q)),
+            ..Image::default()
+        }
+    }
+
+    fn first_of<'a>(&self, names: &[&'a str]) -> Option<(&'a str, &String)> {
+        names.iter().find_map(|name| {
+            Some((*name, self.properties.get(*name).filter(|value| !value.is_empty())?))
+        })
+    }
+}
+
 /// How an image compares with a device.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -45,9 +62,7 @@ impl Fit {
         names: &[&str],
         read: impl Fn(&str) -> Option<T>,
     ) -> Option<T> {
-        let found = names.iter().find_map(|name| {
-            Some((name, device.properties.get(*name).filter(|value| !value.is_empty())?))
-        });
+        let found = device.first_of(names);
         let fact = found.and_then(|(_, value)| read(value));
         if fact.is_none() {
             self.unchecked.push(match found {
@@ -84,7 +99,7 @@ impl Image {
             fit.mismatches.push(format!("vndk {offered:?} lacks the device's {vndk}"));
         }
         if let Some(offered) = &self.spl
-            && let Some(level) = fit.fact("spl", device, PATCH_LEVEL, date)
+            && let Some(level) = fit.fact("spl", device, PATCH_LEVEL, patch_level)
             && *offered < level
         {
             fit.mismatches.push(format!("spl {offered} is older than the device's {level}"));

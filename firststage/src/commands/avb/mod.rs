@@ -156,6 +156,6 @@ fn emit(path: &Path, bytes: &[u8]) -> Result<()> {
     Ok(images::write_file(path, bytes)?)
 }
 
-fn print_line(line: impl std::fmt::Display) -> Result<()> {
+pub(super) fn print_line(line: impl std::fmt::Display) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
