@@ -13,7 +13,7 @@ use crate::entry;
 
 const BUG: &str = "this is a bug in the init: please report it, with this log";
 /// How long saving the report and draining the console may take, on a disk or a line that is stuck.
-const GRACE_SECONDS: u32 = 30;
+pub const GRACE_SECONDS: u32 = 30;
 
 static TARGET: OnceLock<CString> = OnceLock::new();
 
@@ -100,7 +100,7 @@ fn settle() {
     }
 }
 
-fn restart() -> ! {
+pub fn restart() -> ! {
     const DEFAULT_TARGET: &CStr = c"bootloader";
     entry::restart(TARGET.get().map_or(DEFAULT_TARGET, CString::as_c_str));
     // Only a container refuses; there, exiting is the restart.

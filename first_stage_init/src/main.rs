@@ -7,6 +7,7 @@ mod early;
 mod entry;
 mod fatal;
 mod handover;
+mod watchdog;
 
 use fs_mgr::boot::{self, Failure, Options, Outcome};
 use fs_mgr::kernel::{Kernel, KernelLogger};
@@ -33,6 +34,7 @@ fn run() -> i32 {
     if let Err(failure) = early::set_up(&kernel) {
         fatal::fail(&failure);
     }
+    watchdog::start();
     let ramdisk = handover::Ramdisk::hold();
     let boot = boot::run(&kernel, Options::default());
     match boot.outcome {
