@@ -42,6 +42,16 @@ pub struct Content {
     pub features: Vec<String>,
     /// An ext4 that was not unmounted cleanly.
     pub unclean: bool,
+    pub(crate) ext4: Option<Ext4Settings>,
+}
+
+/// What tune2fs can change.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Ext4Settings {
+    /// Those that do not keep an older kernel from reading the filesystem.
+    pub features: Vec<String>,
+    /// The number of reserved blocks, and the group that may use them.
+    pub reserved: (u64, u64),
 }
 
 const HEAD: usize = 4096;
@@ -210,7 +220,21 @@ fn filesystem(head: &[u8]) -> Option<Content> {
         let incompatible = field(96, 4);
         let blocks = field(4, 4) | if incompatible & 0x80 == 0 { 0 } else { field(336, 4) << 32 };
         let unclean = incompatible & 4 != 0 || field(58, 2) & 1 == 0;
+        let optional = [
+            (92, 11, "stable_inodes"),
+            (100, 8, "quota"),
+            (100, 10, "metadata_csum"),
+            (100, 15, "verity"),
+        ];
+        let features = optional
+            .into_iter()
+            .filter(|(at, bit, _)| field(*at, 4) >> bit & 1 == 1)
+            .map(|(.., name)| name.to_owned());
         Content {
+            ext4: Some(Ext4Settings {
+                features: features.collect(),
+                reserved: (field(8, 4), field(82, 2)),
+            }),
             features: named_bits(incompatible, EXT4_FEATURES),
             unclean,
             ..sized(Kind::Ext4, blocks, 10 + field(24, 4))
@@ -240,6 +264,13 @@ fn named_bits(bits: u64, names: &[&str]) -> Vec<String> {
 
 impl Content {
     fn plain(kind: Kind) -> Self {
-        Self { kind, size: None, block_size: None, features: Vec::new(), unclean: false }
+        Self {
+            kind,
+            size: None,
+            block_size: None,
+            features: Vec::new(),
+            unclean: false,
+            ext4: None,
+        }
     }
 }

@@ -34,8 +34,8 @@ pub(crate) fn complaint(flow: &Flow<'_>, is_about: &dyn Fn(&str) -> bool) -> Als
 pub(crate) fn mentions(line: &str, name: &str) -> bool {
     let in_word = |found: char| found.is_ascii_alphanumeric() || found == '_';
     line.match_indices(name).any(|(at, _)| {
-        !line[..at].ends_with(in_word)
-            && !(name.ends_with(in_word) && line[at + name.len()..].starts_with(in_word))
+        let runs_on = name.ends_with(in_word) && line[at + name.len()..].starts_with(in_word);
+        !runs_on && !line[..at].ends_with(in_word)
     })
 }
 

@@ -41,10 +41,16 @@ pub(super) fn check(flow: &Flow<'_>, line: &Entry, device: &BlockDevice) {
         _ if !replay_journal(flow, line, &node) || content.unclean => &["-f", "-y", &node],
         _ => &["-y", &node],
     };
+    run_tool(flow, line, path, args);
+}
+
+/// Runs a filesystem's tool, logs how it went, and returns whether it succeeded.
+pub(super) fn run_tool(flow: &Flow<'_>, line: &Entry, path: &str, args: &[&str]) -> bool {
     let point = &line.mount_point;
     match flow.world.run(&Program { path, args, uid: 0, on_console: false }) {
         Ok(finished) if finished.code == Some(0) => {
-            flow.info(&format!("{point}: {path} found it clean"))
+            flow.info(&format!("{point}: {path} {} succeeded", args.join(" ")));
+            return true;
         }
         Ok(finished) => {
             let said = finished
@@ -60,6 +66,7 @@ pub(super) fn check(flow: &Flow<'_>, line: &Entry, device: &BlockDevice) {
         }
         Err(error) => flow.warn(format!("{point}: {path}: {error}")),
     }
+    false
 }
 
 /// The kernel replays a journal far faster than e2fsck does. Returns whether the filesystem mounted.

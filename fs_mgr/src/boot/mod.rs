@@ -27,6 +27,7 @@ mod snapshots;
 pub(crate) mod stages;
 mod trade_in;
 pub(crate) mod trust;
+mod tune;
 pub(crate) mod verity;
 
 use std::ops::ControlFlow;

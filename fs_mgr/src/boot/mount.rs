@@ -8,7 +8,7 @@ use super::disks::{self, Want};
 use super::error::{Error, Result};
 use super::flow::{Flow, millis};
 use super::verity::{self, Mismatch, Planned};
-use super::{Failure, Mount, MountState, Verdict, diagnose, fsck, logical, mapper, trust};
+use super::{Failure, Mount, MountState, Verdict, diagnose, fsck, logical, mapper, trust, tune};
 use crate::probe::{self, Kind};
 use crate::volume::Volume;
 use crate::world::{BlockDevice, MountRequest, Preloaded};
@@ -172,6 +172,7 @@ impl<'a> Job<'a> {
         let Some(device) = self.mount.device().cloned() else { return Err(attempts) };
         for line in self.fitting_lines() {
             fsck::check(flow, line, &device);
+            tune::tune(flow, line, &device);
             let mounted = flow.world.mount(&request(line, &device.node()));
             self.preloaded = None;
             if let Err(error) = mounted {

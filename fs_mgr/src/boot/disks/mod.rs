@@ -3,7 +3,7 @@
 mod links;
 mod missing;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
 use std::io;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -184,9 +184,9 @@ fn publish(flow: &Flow<'_>, candidate: &Candidate) -> Result<()> {
     })?;
     let mut published = lock(&flow.disks.published);
     for path in candidate.links() {
-        if !published.contains_key(&path) {
-            link(flow, &node, &path)?;
-            published.insert(path, device.clone());
+        if let btree_map::Entry::Vacant(free) = published.entry(path) {
+            link(flow, &node, free.key())?;
+            free.insert(device.clone());
         }
     }
     if candidate.zoned {
