@@ -42,7 +42,7 @@ pub struct Content {
     pub features: Vec<String>,
     /// An ext4 that was not unmounted cleanly.
     pub unclean: bool,
-    pub(crate) ext4: Option<Ext4Settings>,
+    pub(crate) ext4: Option<Box<Ext4Settings>>,
 }
 
 /// What tune2fs can change.
@@ -231,10 +231,10 @@ fn filesystem(head: &[u8]) -> Option<Content> {
             .filter(|(at, bit, _)| field(*at, 4) >> bit & 1 == 1)
             .map(|(.., name)| name.to_owned());
         Content {
-            ext4: Some(Ext4Settings {
+            ext4: Some(Box::new(Ext4Settings {
                 features: features.collect(),
                 reserved: (field(8, 4), field(82, 2)),
-            }),
+            })),
             features: named_bits(incompatible, EXT4_FEATURES),
             unclean,
             ..sized(Kind::Ext4, blocks, 10 + field(24, 4))

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use fstab::{Entry, Flag};
+use fstab::{Entry, Flag, MountFlags};
 
 use super::error::{Also, Error, List, Result};
 use super::flow::Flow;
@@ -39,9 +39,9 @@ pub(crate) fn mentions(line: &str, name: &str) -> bool {
     })
 }
 
-fn complaint_about(flow: &Flow<'_>, device: &BlockDevice, line: Option<&Entry>) -> Also {
+fn complaint_about(flow: &Flow<'_>, device: &BlockDevice, line: &Entry) -> Also {
     // Option parsers name the option and not the device.
-    let about_option = |said: &str, line: &Entry| {
+    let about_option = |said: &str| {
         let mut names = line
             .fs_options
             .split(',')
@@ -59,10 +59,7 @@ fn complaint_about(flow: &Flow<'_>, device: &BlockDevice, line: Option<&Entry>) 
             && !said.contains("mounted filesystem")
             && !said.contains("unmounting")
     };
-    complaint(flow, &|said| {
-        is_news(said) && mentions(said, &device.name)
-            || line.is_some_and(|line| about_option(said, line))
-    })
+    complaint(flow, &|said| is_news(said) && mentions(said, &device.name) || about_option(said))
 }
 
 pub(crate) fn unreadable(
@@ -140,6 +137,17 @@ pub(crate) fn refusal(
             known: filesystems(flow),
             modules: module_failures(flow),
         },
+        _ if matches!(error.raw_os_error(), Some(libc::EACCES | libc::EROFS))
+            && !line.mount_flags.contains(MountFlags::READ_ONLY)
+            && mapper::behind(flow, device, |mapping| mapping.table.read_only) == Some(true) =>
+        {
+            Error::NotWritable {
+                mount_point,
+                partition,
+                line: line.line,
+                complaint: complaint_about(flow, device, line),
+            }
+        }
         Some(needed) if needed > size => {
             Error::Shrunk { mount_point, partition, fs_type, needed, size }
         }
@@ -152,7 +160,7 @@ pub(crate) fn refusal(
                 features,
                 options: line.fs_options.clone(),
                 source: error,
-                complaint: complaint_about(flow, device, Some(line)),
+                complaint: complaint_about(flow, device, line),
             }
         }
     }

@@ -185,7 +185,7 @@ pub(crate) enum Error {
     #[error("{mount_point}: the hashtree descriptor of {name} in {vbmeta} is unusable: {fault}")]
     BadDescriptor { mount_point: String, name: String, vbmeta: String, fault: &'static str },
     #[error(
-        "{mount_point}: {partition} has {size} bytes, but its hash tree in {vbmeta} needs {needed}"
+        "{mount_point}: {partition} is smaller than the image that was signed: its size is {size} bytes, but its hash tree in {vbmeta} needs {needed}"
     )]
     TreeOutside { mount_point: String, partition: String, vbmeta: String, size: u64, needed: u64 },
     #[error(
@@ -232,9 +232,13 @@ pub(crate) enum Error {
     )]
     NoFilesystem { mount_point: String, fs_type: String, known: List, modules: Also },
     #[error(
-        "{mount_point}: the {fs_type} filesystem has {needed} bytes, but {partition} has only {size}"
+        "{mount_point}: the {fs_type} filesystem is larger than its partition: its size is {needed} bytes, but {partition} has only {size}"
     )]
     Shrunk { mount_point: String, partition: String, fs_type: String, needed: u64, size: u64 },
+    #[error(
+        "{mount_point}: {partition} is read-only, but line {line} of the fstab lacks 'ro'{complaint}"
+    )]
+    NotWritable { mount_point: String, partition: String, line: usize, complaint: Also },
     #[error("{mount_point}: {partition} cannot be read: {source}{complaint}")]
     Unreadable { mount_point: String, partition: String, source: io::Error, complaint: Also },
     #[error(

@@ -72,7 +72,8 @@ impl Error {
                 _ => "flash a filesystem image to it; if the second stage is to format it, add formattable to its fstab line",
             },
             Self::NoFilesystem { fs_type, .. } => return format!("add {fs_type}.ko to modules.load, or build the filesystem into the kernel").into(),
-            Self::Unreadable { .. } => "the storage or its driver failed: see the kernel's messages before this one",
+            Self::NotWritable { .. } => "add ro to its mount options: dm-verity, and a read-only partition of super, take no writes",
+Self::Unreadable { .. } => "the storage or its driver failed: see the kernel's messages before this one",
             Self::Refused { .. } => "check the line's mount options, and that the kernel supports every feature that the image was made with",
             Self::SwitchRoot { .. } => "the system image needs an empty folder for each early mount: /dev, /proc, /sys, /mnt, /debug_ramdisk, /second_stage_resources and /metadata",
 

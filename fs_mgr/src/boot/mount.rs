@@ -82,6 +82,10 @@ impl<'a> Job<'a> {
         Ok(())
     }
 
+    pub fn has_failed(&self) -> bool {
+        matches!(self.mount.state, MountState::Failed(_))
+    }
+
     pub fn check_at_most_once(&self) -> bool {
         self.verity.as_ref().is_some_and(|(planned, _)| planned.check_at_most_once())
     }

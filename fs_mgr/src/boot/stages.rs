@@ -233,8 +233,15 @@ fn must_follow(entry: &Entry, earlier: &Entry) -> bool {
 
 /// `meanwhile` runs beside the slow part.
 fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>], meanwhile: &(dyn Fn() + Sync)) -> Result<()> {
-    let jobs: Vec<Mutex<Job<'_>>> =
-        wave.iter().filter_map(|lines| Job::plan(flow, lines)).map(Mutex::new).collect();
+    let mut jobs = Vec::new();
+    for job in wave.iter().filter_map(|lines| Job::plan(flow, lines)) {
+        // A later partition must not restart the machine over a fault that comes second.
+        let is_last = job.has_failed() && !flow.options.keep_going;
+        jobs.push(Mutex::new(job));
+        if is_last {
+            break;
+        }
+    }
     parallel::each(flow.world.threads(), 1 + jobs.len(), &|step| match step.checked_sub(1) {
         None => meanwhile(),
         Some(place) => lock(&jobs[place]).prepare(flow, jobs.len() > 1),
