@@ -45,7 +45,7 @@ impl Output {
         let existing = fs::metadata(path).ok();
         match &existing {
             Some(found) if found.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
-            Some(found) if !found.is_file() || path == STDOUT => {
+            Some(found) if !found.is_file() || path == Path::new(STDOUT) => {
                 let file = tempfile::tempfile()?;
                 return Ok(Self { file, path: path.to_owned(), finish: Finish::Copy });
             }
@@ -82,7 +82,8 @@ impl Output {
             Finish::Link => link(&file, &path),
             Finish::Rename(name) => name.persist(&path).map_err(io::Error::from),
             Finish::Copy => file.rewind().and_then(|()| {
-                let mut target = File::options().write(true).append(path == STDOUT).open(&path)?;
+                let mut target =
+                    File::options().write(true).append(path == Path::new(STDOUT)).open(&path)?;
                 io::copy(&mut file, &mut target).map(drop)
             }),
         };
