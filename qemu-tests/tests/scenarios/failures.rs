@@ -6,7 +6,7 @@ use qemu_tests::description::File;
 use qemu_tests::{Device, Outcome};
 
 use crate::{
-    assert_cause, assert_contains, assert_failed, assert_verified, describe, device, metadata_text,
+    assert_cause, assert_contains, assert_verified, describe, device, metadata_text,
 };
 
 #[test]
@@ -78,7 +78,7 @@ fn a_damaged_block_panics_the_kernel_where_veritymode_says_so() -> Result<()> {
 #[test]
 fn a_sticky_dsu_that_does_not_verify_disables_itself() -> Result<()> {
     let device = device("dsu = { status = 'ok', partitions.system.key = 'other' }")?;
-    assert_failed(&device.boot()?, &["system_gsi", "key"]);
+    assert_cause(&device.boot()?, &["system_gsi", "key"]);
     assert_eq!(metadata_text(&device, "gsi/dsu/install_status")?, "disabled");
 
     assert_verified(device.boot()?.report()?, "/", "system_a");

@@ -36,7 +36,7 @@ fn a_disk_that_never_comes_is_named_beside_those_seen() -> Result<()> {
         "#,
     )?;
     let boot = device.boot_with(whatever_the_load())?;
-    assert_failed(&boot, &["super"]);
+    assert_failed(&boot, &["super", &device.boot_device("main")?]);
     assert_contains(
         &boot.init_messages().collect::<String>(),
         &[&device.boot_device("other")?, "vda", "photos"],

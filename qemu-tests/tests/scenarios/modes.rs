@@ -4,7 +4,7 @@ use anyhow::Result;
 use fs_mgr::misc::BootloaderMessage;
 use qemu_tests::Outcome;
 
-use crate::{assert_contains, assert_verified, describe, device};
+use crate::{assert_contains, assert_failed, assert_verified, describe, device};
 
 /// Of `s_state` in an ext4 superblock: 1 is clean, 2 has errors. Only a check takes the 2 away.
 const EXT4_STATE: u64 = 1024 + 58;
@@ -56,7 +56,7 @@ fn a_hibernated_device_resumes() -> Result<()> {
 }
 
 #[test]
-fn the_first_stage_console_runs_only_when_unlocked() -> Result<()> {
+fn the_first_stage_console_runs_only_when_unlocked_and_a_crash_has_its_cause() -> Result<()> {
     let differences = |locked: bool| {
         format!(
             r##"
@@ -78,6 +78,12 @@ fn the_first_stage_console_runs_only_when_unlocked() -> Result<()> {
     vm.type_line("echo the shell said $((6 * 7)); exit")?;
     vm.wait_for_log("the shell said 42")?;
     assert_verified(vm.report()?, "/", "system_a");
+    vm.power_off()?;
+
+    let mut vm = device.start()?;
+    vm.wait_for_log("built-in shell")?;
+    vm.type_line("kill -SEGV 1")?;
+    assert_failed(&vm.wait()?, &["the init crashed with signal 11"]);
     Ok(())
 }
 
