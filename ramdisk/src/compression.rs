@@ -125,9 +125,15 @@ impl fmt::Display for Compression {
 /// Everything in `reader`, or `None` as soon as that is more than `limit`.
 pub(crate) fn read_within(mut reader: impl Read, limit: usize) -> io::Result<Option<Vec<u8>>> {
     let mut data = Vec::new();
-    reader.by_ref().take(limit as u64).read_to_end(&mut data)?;
-    let has_more = data.len() == limit && reader.read(&mut [0])? != 0;
-    Ok((!has_more).then_some(data))
+    while data.len() < limit {
+        // Left to itself the vector would double, and could take twice the limit.
+        let step = data.len().max(8192).min(limit - data.len());
+        data.try_reserve_exact(step)?;
+        if reader.by_ref().take(step as u64).read_to_end(&mut data)? < step {
+            return Ok(Some(data));
+        }
+    }
+    Ok((reader.read(&mut [0])? == 0).then_some(data))
 }
 
 /// Reads the legacy frame, which has no end mark: it stops where the next four bytes are not a

@@ -117,7 +117,13 @@ impl Ramdisks {
     }
 
     pub fn store(self, image: &mut BootImage) -> Result<()> {
+        // An empty fragment that gets files must be compressed as the others are, for lz4's sake.
+        let filled = image.fragments().into_iter().find(|fragment| !fragment.data.is_empty());
+        let usual = filled.map_or(Compression::Gzip, |fragment| Compression::detect(fragment.data));
         for mut target in self.targets {
+            if target.ramdisk.segments().is_empty() && target.additions.iter().next().is_some() {
+                target.ramdisk = Ramdisk::new(&Tree::new(), usual);
+            }
             target.ramdisk.overlay(&target.additions)?;
             let mut stored = target.ramdisk.encode()?;
             // The kernel finds an uncompressed archive only on a multiple of four bytes.

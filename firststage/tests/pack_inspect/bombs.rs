@@ -1,0 +1,30 @@
+//! Files of a few megabytes that unpack to gigabytes, under caps on memory and processor time.
+
+use crate::{Work, assert_has};
+
+const CAPPED: &str = "ulimit -v $((900 << 10)) -t 30; firststage";
+
+#[test]
+fn compression_bombs_are_refused() {
+    let work = Work::new();
+    for compressor in ["gzip -1", "lz4 -l", "zstd"] {
+        work.run(&format!(
+            "mkdir -p zeros; truncate -s 16M zeros/file
+             archive zeros | {compressor} -c >part; for _ in {{1..100}}; do cat part; done >bomb
+             mkbootimg --kernel kernel --ramdisk bomb -o boot.img"
+        ));
+        let limit = "more than the limit of 536870912 bytes";
+        work.assert_refused(&format!("{CAPPED} pack boot.img --init init -o new.img"), limit);
+    }
+    work.run(
+        "(cat kernel; head -c 1G /dev/zero) | zstd -1 >bomb; mkbootimg --kernel bomb -o boot.img",
+    );
+    work.assert_refused(
+        &format!("{CAPPED} inspect bomb"),
+        "the ramdisk unpacks to more than the limit",
+    );
+    assert_has(
+        &work.run(&format!("{CAPPED} inspect boot.img")),
+        &["the kernel unpacks to more than the limit"],
+    );
+}
