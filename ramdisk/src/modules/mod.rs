@@ -6,6 +6,7 @@ mod tree;
 
 use std::path::PathBuf;
 
+use fs_mgr::modules::canonical_name;
 pub use info::ModInfo;
 pub use set::ModuleSet;
 pub use tree::ModuleTree;
@@ -43,12 +44,6 @@ pub enum ModuleError {
         crate::MAX_UNPACKED_SIZE
     )]
     TooLarge { root: PathBuf },
-}
-
-/// A module's name from its name, file name or path. The kernel reads `-` as `_`.
-fn canonical(name: &str) -> String {
-    let file = name.rsplit('/').next().unwrap_or(name);
-    stem(file).unwrap_or(file).replace('-', "_")
 }
 
 /// A module's file name without its extensions; `None` for other files.

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use fs_mgr::modules::ROOT as FOLDER;
+
 use super::tree::Module;
-use super::{ModInfo, ModuleError, ModuleTree, canonical, is_word};
+use super::{ModInfo, ModuleError, ModuleTree, canonical_name, is_word};
 use crate::{MAX_UNPACKED_SIZE, Tree, TreeError};
 
-const FOLDER: &str = "/lib/modules";
 /// The files that people write, which are taken over as they are.
 const SETTINGS: [&str; 2] = ["modules.options", "modules.blocklist"];
 
@@ -68,7 +69,7 @@ impl ModuleTree {
                     let name = needed.clone();
                     return Err(ModuleError::MissingDependency { root, name, needed_by });
                 }
-                wanted.push(canonical(needed));
+                wanted.push(canonical_name(needed));
             }
             for soft in module.info.soft_before.iter().chain(&module.info.soft_after) {
                 if soft_seen.insert(soft.clone()) {
@@ -102,7 +103,9 @@ impl ModuleSet {
 fn dependency_lines(modules: &BTreeMap<String, Module>) -> Result<String, ModuleError> {
     let direct = |name: &str| {
         let needed = modules[name].info.depends.iter();
-        needed.filter_map(|name| modules.get_key_value(&canonical(name))).map(|(name, _)| &**name)
+        needed
+            .filter_map(|name| modules.get_key_value(&canonical_name(name)))
+            .map(|(name, _)| &**name)
     };
     // Each finished module's needs in load order, itself last.
     let mut closures: HashMap<&str, Vec<&str>> = HashMap::new();

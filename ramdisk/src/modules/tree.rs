@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{MAX_FILES, ModInfo, ModuleError, canonical, info, is_word, stem};
+use super::{MAX_FILES, ModInfo, ModuleError, canonical_name, info, is_word, stem};
 use crate::MAX_UNPACKED_SIZE;
 use crate::compression::read_within;
 
@@ -37,12 +37,15 @@ impl ModuleTree {
         let text = |name| Ok::<_, ModuleError>(tree.index_file(name)?.map(lossy));
         let built_in = text("modules.builtin")?.unwrap_or_default();
         let aliases = text("modules.alias")?;
-        tree.built_in = built_in.split_whitespace().map(canonical).collect();
+        tree.built_in = built_in.split_whitespace().map(canonical_name).collect();
         tree.aliases = aliases.map(|text| {
             let mut aliases: BTreeMap<_, Vec<_>> = BTreeMap::new();
             for line in text.lines() {
                 if let ["alias", alias, module] = line.split_whitespace().collect::<Vec<_>>()[..] {
-                    aliases.entry(alias.replace('-', "_")).or_default().push(canonical(module));
+                    aliases
+                        .entry(alias.replace('-', "_"))
+                        .or_default()
+                        .push(canonical_name(module));
                 }
             }
             aliases
@@ -57,12 +60,12 @@ impl ModuleTree {
 
     /// Whether the module is a file here.
     pub fn has(&self, name: &str) -> bool {
-        self.files.contains_key(&canonical(name))
+        self.files.contains_key(&canonical_name(name))
     }
 
     /// Whether `modules.builtin` lists it.
     pub fn is_built_in(&self, name: &str) -> bool {
-        self.built_in.contains(&canonical(name))
+        self.built_in.contains(&canonical_name(name))
     }
 
     /// The content of a file beside the modules, such as `modules.load`, if it is there.
@@ -88,7 +91,7 @@ impl ModuleTree {
 
     /// The modules that `name` stands for, as a module's name or else as an alias.
     pub(super) fn providers(&self, name: &str) -> Result<Vec<String>, ModuleError> {
-        let name = canonical(name);
+        let name = canonical_name(name);
         if self.files.contains_key(&name) {
             return Ok(vec![name]);
         } else if let Some(aliases) = &self.aliases {
@@ -130,7 +133,7 @@ fn entries(folder: &Path) -> Result<Vec<PathBuf>, ModuleError> {
 }
 
 fn module_name(path: &Path) -> Option<String> {
-    stem(path.file_name()?.to_str()?).filter(|stem| is_word(stem)).map(canonical)
+    stem(path.file_name()?.to_str()?).filter(|stem| is_word(stem)).map(canonical_name)
 }
 
 fn find_root(folder: &Path) -> Result<PathBuf, ModuleError> {

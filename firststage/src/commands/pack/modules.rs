@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use fs_mgr::modules::{ROOT as FOLDER, canonical_name};
 use fstab::text::{content_lines, decode};
 use ramdisk::{ModInfo, ModuleTree, Tree};
 
 use super::Summary;
 use super::ramdisks::Addition;
 
-const FOLDER: &str = "/lib/modules";
 const LOAD_LISTS: [&str; 3] = ["modules.load", "modules.load.recovery", "modules.load.charger"];
 
 /// The modules in `names`, or else in the folder's own lists, and index files that cover both
@@ -67,8 +67,7 @@ fn load_lists(source: &ModuleTree, names: &[String]) -> Result<Vec<(&'static str
 fn merge(old: &[u8], new: &[u8]) -> Result<Vec<u8>> {
     let subject = |line: &str| match line.split_ascii_whitespace().next().unwrap_or_default() {
         first if first.ends_with(':') || first == line.trim_ascii() => {
-            let file = first.rsplit('/').next().unwrap_or(first).trim_end_matches(':');
-            file.trim_end_matches(".ko").replace('-', "_")
+            canonical_name(first.trim_end_matches(':'))
         }
         _ => line.trim_ascii().to_owned(),
     };
