@@ -33,6 +33,13 @@ pub(super) fn prepare(flow: &Flow<'_>) {
 
 /// Mirrors the ramdisk's keys for the installer, and writes nothing when they are the same.
 fn copy_keys(world: &dyn World) -> io::Result<()> {
+    // Nothing vouches for /metadata: a link there must not have another folder emptied.
+    if world.real_path(dsu::FOLDER)? != dsu::FOLDER {
+        return Err(io::Error::other("a link leads that folder elsewhere"));
+    }
+    if world.real_path(dsu::KEY_FOLDER).ok().is_none_or(|real| real != dsu::KEY_FOLDER) {
+        let _ = world.remove(dsu::KEY_FOLDER);
+    }
     let wanted = world.names(DSU_KEY_FOLDER, FileKind::File).ok();
     for (name, _) in world.list(dsu::KEY_FOLDER).unwrap_or_default() {
         if !wanted.as_ref().is_some_and(|wanted| wanted.contains(&name)) {
