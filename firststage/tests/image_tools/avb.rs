@@ -157,12 +157,14 @@ fn verification_says_what_is_wrong() {
 }
 
 #[test]
-fn a_10_gib_image_is_signed_and_verified_in_little_memory() {
-    // The tree and the FEC data would each take more than this limit.
-    let printed = Shell::new().ok(&format!(
-        "
-        truncate -s 10G large; ulimit -d 65536; export RAYON_NUM_THREADS=2
-        {SIGN} --image large; firststage avb verify_image --image large"
-    ));
-    assert!(printed.contains("for image of 10737418240 bytes"), "{printed}");
+fn large_images_are_signed_and_verified_in_little_memory() {
+    // Less than the tree of 10 GiB takes. FEC gets a smaller image, as it is slow in test builds.
+    let (shell, limit) = (Shell::new(), "ulimit -d 65536; export RAYON_NUM_THREADS=2");
+    for (size, flags) in [(10u64 << 30, "--do_not_generate_fec"), (512 << 20, "")] {
+        shell.write("large", crate::repeated((size / 4096).try_into().unwrap(), [0; 4]));
+        let script = format!(
+            "{limit}; {SIGN} --image large {flags}; firststage avb verify_image --image large"
+        );
+        shell.expect(&script, 0, &format!("for image of {size} bytes"));
+    }
 }

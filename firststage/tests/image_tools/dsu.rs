@@ -111,15 +111,7 @@ fn a_damaged_package_or_image_would_not_boot() {
     );
     check("rm package", 2, "cannot be read");
 
-    let header = fs_mgr::sparse::Header { block_size: 4096, blocks: u32::MAX, chunks: 1 };
-    shell.write(
-        "bomb",
-        [
-            &header.encode()[..],
-            &fs_mgr::sparse::Chunk::Fill([1; 4]).encode(u32::MAX, 4096).unwrap(),
-        ]
-        .concat(),
-    );
+    shell.write("bomb", crate::repeated(u32::MAX, [1; 4]));
     check("gzip < bomb > package; ulimit -t 5; ulimit -d 65536", 1, "more than the limit");
 }
 

@@ -8,6 +8,7 @@ mod super_image;
 use std::path::Path;
 use std::process::Command;
 
+use fs_mgr::sparse::{Chunk, Header};
 use images::keys::TestKey;
 
 /// A temporary folder that has each test key as `NAME.pem`.
@@ -52,6 +53,12 @@ impl Shell {
     fn ok(&self, script: &str) -> String {
         self.expect(script, 0, "")
     }
+}
+
+/// A sparse image of `blocks` blocks that all repeat `pattern`.
+fn repeated(blocks: u32, pattern: [u8; 4]) -> Vec<u8> {
+    let header = Header { block_size: 4096, blocks, chunks: 1 };
+    [&header.encode()[..], &Chunk::Fill(pattern).encode(blocks, 4096).unwrap()].concat()
 }
 
 #[test]

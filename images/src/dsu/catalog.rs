@@ -11,7 +11,7 @@ const MAX_DEPTH: usize = 16;
 /// How many descriptors one catalog may read.
 const MAX_DESCRIPTORS: usize = 256;
 /// How many images one catalog may hold.
-const MAX_IMAGES: usize = 100_000;
+const MAX_IMAGES: usize = 10_000;
 
 /// Every image that a descriptor offers, in the order of Android's loader: includes first.
 #[derive(Debug, Default)]
@@ -51,6 +51,10 @@ impl Walk {
         }
         let descriptor = Descriptor::parse(&location.read(MAX_DESCRIPTOR_BYTES)?)
             .map_err(|source| Error::Descriptor { location: location.to_string(), source })?;
+
+        if descriptor.include.len() > MAX_DESCRIPTORS {
+            return Err(too_many("descriptors", MAX_DESCRIPTORS));
+        }
 
         self.seen.insert(location.identity());
         self.ancestors.push(location.identity());

@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 use crate::input::{read_capped, read_file};
 
 const TIMEOUT_SECONDS: &str = "30";
+/// Linux's limit on a path, and more than servers take for a URL.
+const MAX_REFERENCE_BYTES: usize = 4096;
 const MAX_REDIRECTS: &str = "5";
 
 /// A file, or an HTTP or HTTPS URL.
@@ -49,6 +51,10 @@ impl Location {
 
     /// Where `reference` leads from here. What came over the network cannot name a local file.
     pub(super) fn join(&self, reference: &str) -> Result<Self> {
+        if reference.len() > MAX_REFERENCE_BYTES {
+            let reason = format!("it has an include longer than {MAX_REFERENCE_BYTES} bytes");
+            return Err(fetch_error(&self.to_string(), &reason));
+        }
         match (&self.0, split_scheme(reference)) {
             (Place::File(_), Some(_)) => Self::parse(reference),
             (Place::File(path), None) => {

@@ -121,15 +121,23 @@ fn depth_count_and_size_are_bounded() {
         folder.write(&format!("deep{n}"), format!(r#"{{"include": ["deep{}"]}}"#, n + 1));
         folder.write(&format!("leaf{n}"), r#"{"images": []}"#);
     }
+    let leaves = |range: std::ops::Range<u32>| Vec::from_iter(range.map(|n| format!("leaf{n}")));
+    folder.write("wide", format!(r#"{{"include": {:?}}}"#, leaves(0..300)));
+    folder.write("half", format!(r#"{{"include": {:?}}}"#, leaves(0..150)));
     folder.write(
-        "wide",
-        format!(r#"{{"include": {:?}}}"#, Vec::from_iter((0..300).map(|n| format!("leaf{n}")))),
+        "halves",
+        format!(r#"{{"include": {:?}}}"#, [leaves(150..300), vec!["half".into()]].concat()),
     );
+    folder.write("crowded", format!(r#"{{"images": [{}]}}"#, "{},".repeat(10_001)));
+    folder.write("far", format!(r#"{{"include": ["{}"]}}"#, "x".repeat(5000)));
     folder.write("nested", "[".repeat(100_000));
     folder.write("large", " ".repeat(2 << 20));
     folder.write("other", r#"{"entries": []}"#);
     assert_fails(load(&folder, "deep0"), "16 levels of include");
     assert_fails(load(&folder, "wide"), "256 descriptors");
+    assert_fails(load(&folder, "halves"), "256 descriptors");
+    assert_fails(load(&folder, "crowded"), "10000 images");
+    assert_fails(load(&folder, "far"), "longer than 4096 bytes");
     assert_fails(load(&folder, "nested"), "recursion limit");
     assert_fails(load(&folder, "large"), "limit of 1048576 bytes");
     assert_fails(load(&folder, "other"), "\"images\" or \"include\"");

@@ -11,6 +11,7 @@ use super::check::Report;
 use super::target::Target;
 
 const SECOND_STAGE: &str = "/system/bin/init";
+const BUILD_PROP: &str = "/system/build.prop";
 
 pub fn check(
     partition: &str,
@@ -38,7 +39,7 @@ pub fn check(
     if partition == "system"
         && let Err(error) = check_system(image, target, report)
     {
-        report.not_checked.push(format!("the files of system: {error}"));
+        report.not_checked.push(format!("the architecture and release in {BUILD_PROP}: {error}"));
     }
     Ok(())
 }
@@ -49,8 +50,7 @@ fn check_system(image: Source, target: &Target, report: &mut Report) -> io::Resu
         report.causes.push(format!("system has no {SECOND_STAGE}"));
     }
     let mut own = Target::default();
-    own.add_properties(&files.read("/system/build.prop", MAX_TEXT_BYTES)?)
-        .map_err(io::Error::other)?;
+    own.add_properties(&files.read(BUILD_PROP, MAX_TEXT_BYTES)?).map_err(io::Error::other)?;
     let fit = own.for_loader().as_image().fit(&target.for_loader());
     report.causes.extend(fit.mismatches.iter().map(|mismatch| format!("system's {mismatch}")));
     report.not_checked.extend(fit.unchecked);
