@@ -177,6 +177,7 @@ fn a_wipe_keeps_other_files_and_remembers_images_that_are_out_of_reach() {
     machine.state().media.put("/data/gsi/dsu/dsu/notes.img", "mine");
     machine.unmount("/data").unwrap();
     assert_error(with_dsu(&machine, |dsu| dsu.wipe()), "out of reach");
+    assert!(machine.read("/metadata/gsi/dsu/dsu/lp_metadata").is_ok());
     let machine = boot(machine.media());
     assert!(machine.mounted("/system") == *STOCK);
     machine.state().no_room_for = Some("/metadata");

@@ -189,16 +189,15 @@ fn a_dsu_boots_from_beneath_encryption_and_from_a_fat_card() -> Result<()> {
     let key = "0123456789abcdef".repeat(2) + &"fedcba9876543210".repeat(2);
     let unlock = format!(
         "number=$(dirname $(grep -l PARTNAME=userdata /sys/class/block/*/uevent))/dev
-        dmsetup create --noudevsync plain --table \"0 131072 crypt aes-xts-plain64 {key} 0 $(cat $number) 0\""
+        dmsetup create --noudevsync plain --table \"0 131072 crypt aes-xts-plain64 {key} 0 $(cat $number) 0\" &&
+        mknod /dev/plain b $(dmsetup info -c --noheadings --separator ' ' -o major,minor plain)"
     );
     let mount_card = "mkdir -p /mnt/media_rw/card && mknod /dev/card b $(tr : ' ' </sys/class/block/mmcblk0p1/dev) &&
         mount -t vfat /dev/card /mnt/media_rw/card";
 
     let mut vm = start(&device, "system_a")?;
     vm.check(&unlock)?;
-    vm.check(
-        "/system/bin/mke2fs -q -t ext4 -b 4096 /dev/mapper/plain && mount -t ext4 /dev/mapper/plain /data",
-    )?;
+    vm.check("/system/bin/mke2fs -q -t ext4 -b 4096 /dev/plain && mount -t ext4 /dev/plain /data")?;
     let status = json(&mut vm, "dsu install - --userdata-size 1M </store/system.img")?;
     assert_eq!(status["folder"], "/data/gsi/dsu/dsu");
     vm.reboot("")?;
@@ -206,7 +205,7 @@ fn a_dsu_boots_from_beneath_encryption_and_from_a_fat_card() -> Result<()> {
 
     let mut vm = start(&device, "system_a")?;
     assert!(vm.check("fs_mgr dsu status")?.contains("was not marked successful"));
-    vm.check(&format!("{unlock} && mount -t ext4 /dev/mapper/plain /data"))?;
+    vm.check(&format!("{unlock} && mount -t ext4 /dev/plain /data"))?;
     vm.check(&format!(
         "until test -e /sys/class/block/mmcblk0p1; do sleep 0.1; done; {mount_card}"
     ))?;

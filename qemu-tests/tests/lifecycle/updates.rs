@@ -73,6 +73,11 @@ fn a_corrupt_update_falls_back_and_a_good_one_stays() -> Result<()> {
         vm.check("fs_mgr bootctl get-current-slot; stat -c %s /system/grown")?,
         "1\n3145728\n"
     );
+    let verbs = "get-number-slots 'get-suffix 0' 'set-snapshot-merge-status cancelled' get-snapshot-merge-status";
+    assert_eq!(
+        vm.check(&format!("for verb in {verbs}; do fs_mgr bootctl $verb; done"))?,
+        "2\n_a\ncancelled\n"
+    );
     assert_eq!(vm.run("fs_mgr bootctl is-slot-marked-successful 1")?.status, 70);
     vm.check("fs_mgr bootctl mark-boot-successful && fs_mgr bootctl is-slot-marked-successful 1")?;
     vm.reboot("")?;

@@ -104,15 +104,22 @@ impl Dsu<'_> {
         Ok(image.sync().context("write", &files.list)?)
     }
 
+    /// A missing folder is either gone, or on a filesystem that is not mounted and still holds its files.
+    pub(super) fn require_reachable(&self, folder: &str) -> Result<(), Error> {
+        let world = self.device.world;
+        let mut above = folder.rmatch_indices('/').map(|(end, _)| &folder[..end.max(1)]);
+        let nearest = above.find(|path| world.exists(path)).unwrap_or("/");
+        if world.exists(folder) || self.storage.filesystem(nearest).is_ok() {
+            return Ok(());
+        }
+        Err(Error::Unreachable(fstab::text::one_line(folder)))
+    }
+
     /// Removes the images in `folder`, and the folder unless it holds something else.
     pub(super) fn remove_files(&self, folder: &str) -> Result<(), Error> {
         let world = self.device.world;
         if !world.exists(folder) {
-            // Either it is gone, or its filesystem is not mounted and still holds the files.
-            let mut above = folder.rmatch_indices('/').map(|(end, _)| &folder[..end.max(1)]);
-            let nearest = above.find(|path| world.exists(path)).unwrap_or("/");
-            let usable = self.storage.filesystem(nearest);
-            return usable.map(drop).map_err(|_| Error::Unreachable(fstab::text::one_line(folder)));
+            return Ok(());
         }
         let mut names = world.names(folder, FileKind::File).context("list", folder)?;
         names.retain(|name| is_image_file(name));

@@ -214,10 +214,11 @@ impl Dsu<'_> {
     /// The extents are forgotten before the files are freed, and the files' place is forgotten last.
     pub(super) fn remove_slot(&self, slot: &Slot) -> Result<(), Error> {
         self.device.remove(&slot.file(COMPLETE))?;
+        let folder = self.folder(slot);
+        // gsid finds the files through lp_metadata, so that stays for as long as they must.
+        folder.iter().try_for_each(|folder| self.require_reachable(folder))?;
         self.device.remove(&slot.file(LP_METADATA))?;
-        if let Some(folder) = self.folder(slot) {
-            self.remove_files(&folder)?;
-        }
+        folder.iter().try_for_each(|folder| self.remove_files(folder))?;
         let own = format!("{}/{}", dsu::FOLDER, slot.name());
         for name in self.device.world.names(&own, FileKind::File).context("list", &own)? {
             self.device.remove(&slot.file(&name))?;

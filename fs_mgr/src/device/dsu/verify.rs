@@ -76,8 +76,14 @@ impl Dsu<'_> {
         let uses_avb = self.device.fstab()?.entries.iter().any(|entry| entry.has(Flag::Avb));
         let stock = uses_avb.then(|| self.device.trust()).transpose()?;
         stock.iter().for_each(|stock| policy.require_patches_of(&stock.chain));
-        if let Some(level) = params.get("system.security_patch") {
-            policy.require_patch("system", &level);
+        // The device tree's parameters cannot be listed, so the documented one is asked for by name.
+        let keys = params.all().into_iter().map(|(key, _)| key);
+        for key in keys.chain(["system.security_patch".to_owned()]) {
+            if let Some((partition, level)) =
+                key.strip_suffix(".security_patch").zip(params.get(&key))
+            {
+                policy.require_patch(partition, &level);
+            }
         }
         Ok(Judge {
             policy,
