@@ -21,6 +21,7 @@ const MEMORY_BUDGET_KIB: u64 = 64 << 10;
 /// Ten times the input; a quadratic cost would give a hundred.
 const RATIO_BUDGET: f64 = 20.0;
 const RUNS: usize = 7;
+const SAMPLE: Duration = Duration::from_millis(500);
 /// The size of Android's generic kernel image.
 const KERNEL_SIZE: usize = 36 << 20;
 const BLOCK: u64 = 4096;
@@ -53,6 +54,12 @@ fn median(mut run: impl FnMut()) -> Duration {
     times[RUNS / 2]
 }
 
+/// Of this thread, so that a busy machine does not bend a ratio.
+fn processor_time() -> Duration {
+    let figures = fs::read_to_string("/proc/thread-self/schedstat").unwrap();
+    Duration::from_nanos(figures.split(' ').next().unwrap().parse().unwrap())
+}
+
 /// A process of its own, so that its peak memory is not the builder's.
 fn explain_and_print_usage(folder: &Path) {
     let explanation = explain_folder(folder);
@@ -67,7 +74,7 @@ fn explain_and_print_usage(folder: &Path) {
 
 fn sparse_super() -> bool {
     let sizes = ["system", "vendor", "product"]
-        .map(|name| format!("partitions.{name} = {{ size = '2G', files.data.noise = '32M' }}\n"));
+        .map(|name| format!("partitions.{name} = {{ size = '2G', files.filler.noise = '32M' }}\n"));
     let rig = Rig::new(&format!("super.size = '8G'\n{}", sizes.concat()));
     let folder = rig.folder();
     let (image, boot) = (folder.join("super.img"), folder.join("boot.img"));
@@ -124,13 +131,19 @@ impl Volume for Scattered {
 fn growth(what: &str, count: usize, build: fn(usize) -> Rig) -> bool {
     let [usual, tenfold] = [count / 10, count].map(|count| {
         let device = build(count).device();
-        median(|| {
+        let (started, mut boots) = (processor_time(), 0);
+        while processor_time() - started < SAMPLE {
             let boot = boot::run(&ImageWorld::new(&device), Default::default());
             assert_eq!(boot.outcome, Outcome::SecondStage);
-        })
+            boots += 1;
+        }
+        (processor_time() - started) / boots
     });
     let ratio = tenfold.div_duration_f64(usual);
-    println!("{count} {what}: {tenfold:.1?}, {ratio:.1} x the time of {}", count / 10);
+    println!(
+        "{count} {what}: {tenfold:.1?} of processor time, {ratio:.1} x that of {}",
+        count / 10
+    );
     ratio < RATIO_BUDGET
 }
 

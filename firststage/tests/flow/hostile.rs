@@ -1,7 +1,8 @@
 //! Names read from a disk never leave their folder, add words to a table, or forge a line.
 
+use firststage::world::ImageWorld;
 use fs_mgr::boot::Outcome;
-use fs_mgr::dsu::ACTIVE_FILE;
+use fs_mgr::dsu::{ACTIVE_FILE, KEY_FOLDER};
 use fs_mgr::lp::Metadata;
 use fs_mgr::world::{FileKind, World};
 use images::disk::{Disk, DiskPartition};
@@ -107,4 +108,24 @@ fn the_hash_algorithm_of_a_descriptor_adds_no_word_to_the_table() {
         volume.write_at(b"sha256 00 - 1 ignore_corruption", at as u64).unwrap();
     }
     assert_contained(&boot(&device).fails(&["not a plain name"]));
+}
+
+#[test]
+fn a_link_on_metadata_never_has_another_folder_emptied() {
+    // The key is copied before the switch of root, and /mnt is carried past it.
+    let with_bystander = |files: &str| {
+        let device = Rig::new(&format!("partitions.metadata.files = {{ {files} }}")).device();
+        let world = ImageWorld::new(Box::leak(Box::new(device)));
+        world.create_folder("/mnt/avb").and_then(|()| world.write("/mnt/avb/kept", b"")).unwrap();
+        let booted = Booted { boot: fs_mgr::boot::run(&world, Default::default()), world }.ok();
+        assert_eq!(booted.world.list("/mnt/avb").unwrap(), [("kept".to_owned(), FileKind::File)]);
+        assert!(booted.text("/id") == "system_a" && booted.verity("/vendor").is_some());
+        booted
+    };
+    for target in ["/", "/mnt/avb"] {
+        let booted = with_bystander(&format!("'gsi/dsu/avb'.link = '{target}'"));
+        let copy = format!("{KEY_FOLDER}/dsu.avbpubkey");
+        assert_eq!(booted.link(&copy), copy);
+    }
+    with_bystander("'gsi/dsu'.link = '/mnt'").warns(&["a link"]);
 }
