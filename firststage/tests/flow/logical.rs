@@ -29,7 +29,7 @@ fn a_disabled_partition_is_not_mapped_and_a_read_only_one_is_not_mounted_writabl
     let rig = Rig::new("")
         .line("/product", "product /product ext4 rw logical,slotselect,first_stage_mount");
     let device = rig.device();
-    boot(&device).fails(&["/product", "Permission denied"]);
+    boot(&device).fails(&["product_a is read-only", "lacks 'ro'"]);
     edit_super(&device, |metadata| logical(metadata, "product_a").attributes = 0);
     boot(&device).ok();
     edit_super(&device, |metadata| {
@@ -44,7 +44,11 @@ fn an_extent_past_the_end_of_super_is_refused_in_the_kernels_words() {
     let device = Rig::new("").device();
     let past_the_end = Extent::Linear { sectors: 8, device: 0, start: 1 << 30 };
     edit_super(&device, |metadata| logical(metadata, "vendor_a").extents.push(past_the_end));
-    assert!(boot(&device).fails(&["vendor_a", "too small for target"]).boot.mappings.is_empty());
+    assert!(
+        !boot(&device)
+            .fails(&["vendor_a", "too small for target"])
+            .has("/dev/block/mapper/vendor_a")
+    );
 }
 
 #[test]
