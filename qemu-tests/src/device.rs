@@ -93,13 +93,19 @@ impl Device {
         let is_free = !folder.exists()
             || fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
         ensure!(is_free, "{} is neither an empty folder nor a built device", folder.display());
-        let cannot_make = || format!("cannot make {}", folder.display());
         let existed = folder.exists();
-        fs::create_dir_all(folder).with_context(cannot_make)?;
+        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         // The file that makes it a device comes last, so a killed build is never taken for one.
         Self::build_in(description, folder).inspect_err(|_| {
-            let _ = fs::remove_dir_all(folder)
-                .and_then(|()| if existed { fs::create_dir(folder) } else { Ok(()) });
+            // The build's own error is the one to report, so these are not.
+            for path in
+                fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+            {
+                let _ = fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path));
+            }
+            if !existed {
+                let _ = fs::remove_dir(folder);
+            }
         })
     }
 

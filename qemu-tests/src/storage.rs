@@ -1,14 +1,13 @@
 //! The partitions of a device that is switched off, read and written from the host.
 
 use std::fs::OpenOptions;
-use std::io;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use fs_mgr::SECTOR;
+use fs_mgr::device::Extents;
 use fs_mgr::gpt::{self, Gpt};
-use fs_mgr::lp::{self, Extent, Metadata};
-use fs_mgr::volume::{FileVolume, Volume, Window, check_range};
+use fs_mgr::lp::{self, Metadata};
+use fs_mgr::volume::{FileVolume, Volume, Window};
 
 use crate::description::SUPER;
 use crate::launcher::RAMOOPS;
@@ -22,17 +21,12 @@ impl Device {
         }
         let missing = || format!("the device has no partition {name:?}");
         let metadata = self.metadata_for(name).with_context(missing)?;
-        let mut pieces = Vec::new();
         let devices = metadata
             .block_devices
             .iter()
             .map(|device| self.physical(&device.name)?.with_context(missing));
-        let mut size = 0;
-        for extent in &metadata.partition(name).with_context(missing)?.extents {
-            pieces.push((size, *extent));
-            size += extent.sectors() * SECTOR;
-        }
-        Ok(Box::new(Logical { devices: devices.collect::<Result<_>>()?, pieces, size }))
+        let extents = &metadata.partition(name).with_context(missing)?.extents;
+        Ok(Box::new(Extents::new(devices.collect::<Result<Vec<_>>>()?, extents)))
     }
 
     pub fn read(&self, partition: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
@@ -125,60 +119,5 @@ impl Device {
             Metadata::read(&self.physical(&holder)?.context("there is no super")?, slot)?.value;
         metadata.resolve_slot(slot);
         Ok(metadata)
-    }
-}
-
-/// Extents end to end, each with the offset at which it starts.
-struct Logical {
-    devices: Vec<Box<dyn Volume>>,
-    pieces: Vec<(u64, Extent)>,
-    size: u64,
-}
-
-impl Logical {
-    /// Calls `visit` with each part of `length` bytes at `offset`, and where that part lies.
-    fn for_each_part(
-        &self,
-        offset: u64,
-        length: usize,
-        mut visit: impl FnMut(std::ops::Range<usize>, Option<(&dyn Volume, u64)>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        check_range(self.size, offset, length)?;
-        let mut done = 0;
-        while done < length {
-            let at = offset + done as u64;
-            let (start, extent) =
-                self.pieces[self.pieces.partition_point(|(start, _)| *start <= at) - 1];
-            let left =
-                usize::try_from(start + extent.sectors() * SECTOR - at).unwrap_or(usize::MAX);
-            let part = done..done + left.min(length - done);
-            done = part.end;
-            match extent {
-                Extent::Linear { device, start: sector, .. } => {
-                    visit(part, Some((&self.devices[device], sector * SECTOR + at - start)))?;
-                }
-                Extent::Zero { .. } => visit(part, None)?,
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Volume for Logical {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        buffer.fill(0);
-        self.for_each_part(offset, buffer.len(), |part, place| {
-            place.map_or(Ok(()), |(device, at)| device.read_at(&mut buffer[part], at))
-        })
-    }
-
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.for_each_part(offset, bytes.len(), |part, place| {
-            place.map_or(Ok(()), |(device, at)| device.write_at(&bytes[part], at))
-        })
     }
 }

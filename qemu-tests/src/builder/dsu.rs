@@ -3,8 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use fs_mgr::lp::{Extent, Metadata};
-use fs_mgr::{SECTOR, dsu};
+use fs_mgr::device::Extents;
+use fs_mgr::dsu;
+use fs_mgr::lp::Metadata;
+use fs_mgr::volume::Volume;
 use fstab::DSU_SUFFIX;
 use images::super_image::{BlockDevice, Layout};
 
@@ -104,15 +106,7 @@ impl InstalledDsu {
         for partition in &self.metadata.partitions {
             let image =
                 host::read(&image_path(&self.folder, partition.name.trim_end_matches(DSU_SUFFIX)))?;
-            let mut rest = &image[..];
-            for extent in &partition.extents {
-                let piece = rest
-                    .split_off(..usize::try_from(extent.sectors() * SECTOR)?)
-                    .context("the image is short")?;
-                if let Extent::Linear { start, .. } = extent {
-                    holder.write_at(piece, start * SECTOR)?;
-                }
-            }
+            Extents::new([&holder], &partition.extents).write_at(&image, 0)?;
         }
         Ok(())
     }

@@ -83,6 +83,8 @@ pub struct Disk {
     pub absent: bool,
     pub read_only: bool,
     pub read_errors: Vec<ReadError>,
+    /// Reads no longer complete once the kernel has read this much.
+    pub stalls_after: Option<Size>,
 }
 
 impl Default for Disk {
@@ -95,6 +97,7 @@ impl Default for Disk {
             absent: false,
             read_only: false,
             read_errors: Vec::new(),
+            stalls_after: None,
         }
     }
 }

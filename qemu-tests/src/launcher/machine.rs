@@ -130,8 +130,12 @@ pub fn command(device: &Device, launch: &Launch, cmdline: &str, work: &Path) -> 
         }
         let on_write_error = if cut.is_some() { "stop" } else { "report" };
         let read_only = if disk.read_only { "on" } else { "off" };
-        let options =
+        let mut options =
             format!("format=raw,if=none,cache=unsafe,werror={on_write_error},readonly={read_only}");
+        if let Some(size) = disk.stalls_after {
+            // One burst of that size, then a byte a second.
+            options += &format!(",throttling.bps-read=1,throttling.bps-read-max={}", size.0.max(1));
+        }
         qemu.args(["-drive", &format!("id=drive{index},file={file},{options}")]);
         let is_present = !disk.absent && disk.late_seconds.is_none();
         for device in

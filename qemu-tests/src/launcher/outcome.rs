@@ -108,10 +108,14 @@ pub(super) fn unexpected_end(outcome: &Outcome, log: &str) -> String {
     )
 }
 
-/// A console line without its `[time]` and, where the kernel prints one, its `[caller]`.
-fn message(mut line: &str) -> &str {
-    while let Some((_, rest)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-        line = rest;
+/// A console line from after its `[time]` and, where the kernel prints one, its `[caller]`.
+/// The time need not come first: the kernel also writes after a shell's prompt.
+fn message(line: &str) -> &str {
+    fn bracketed(text: &str) -> Option<(&str, &str)> {
+        text.strip_prefix('[')?.split_once(']')
     }
-    line.trim_start()
+    let is_time = |text: &str| text.contains('.') && text.trim_start().parse::<f64>().is_ok();
+    let mut brackets = line.match_indices('[').filter_map(|(at, _)| bracketed(&line[at..]));
+    let Some((_, rest)) = brackets.find(|(inside, _)| is_time(inside)) else { return line };
+    bracketed(rest).map_or(rest, |(_, rest)| rest).trim_start()
 }

@@ -5,9 +5,7 @@ use fs_mgr::report::{Event, Report};
 use qemu_tests::description::File;
 use qemu_tests::{Device, Outcome};
 
-use crate::{
-    assert_cause, assert_contains, assert_verified, describe, device, metadata_text,
-};
+use crate::{assert_cause, assert_contains, assert_verified, describe, device, metadata_text};
 
 #[test]
 fn the_cause_survives_the_rate_limit_and_is_saved_on_metadata_and_in_pstore() -> Result<()> {

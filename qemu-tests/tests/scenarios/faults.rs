@@ -47,6 +47,17 @@ fn a_disk_that_never_comes_is_named_beside_those_seen() -> Result<()> {
 }
 
 #[test]
+fn a_disk_that_stops_answering_is_ended_by_the_watchdog() -> Result<()> {
+    let differences =
+        "disks.main.stalls_after = '96K'\nbootloader.cmdline = 'androidboot.first_stage_timeout=5'";
+    let boot = device(differences)?.boot_with(whatever_the_load())?;
+    assert_failed(&boot, &["stuck"]);
+    let took = time_of(&boot, "reboot: Restarting")? - time_of(&boot, "as init process")?;
+    assert!((5.0..40.0).contains(&took), "restarted after {took} s");
+    Ok(())
+}
+
+#[test]
 fn with_a_read_only_metadata_a_dsu_that_cannot_count_its_boot_gives_way_to_stock() -> Result<()> {
     let device = device(
         r#"
