@@ -41,7 +41,9 @@ fn stream<'a>(bytes: impl Read + 'a, size: Option<u64>) -> Result<Package<'a>, E
 }
 
 /// Each image's partition and bytes.
-fn unpack(package: Result<Package<'_>, Error>) -> Result<Vec<(String, Vec<u8>)>, Error> {
+type Unpacked = Result<Vec<(String, Vec<u8>)>, Error>;
+
+fn unpack(package: Result<Package<'_>, Error>) -> Unpacked {
     let mut images = Vec::new();
     package?.for_each_image(|image| {
         let (partition, size) = (image.partition().to_owned(), image.size());
@@ -60,7 +62,7 @@ fn unpack(package: Result<Package<'_>, Error>) -> Result<Vec<(String, Vec<u8>)>,
 }
 
 /// As a file, and as a stream.
-fn both_ways(bytes: &[u8], size: Option<u64>) -> [Result<Vec<(String, Vec<u8>)>, Error>; 2] {
+fn both_ways(bytes: &[u8], size: Option<u64>) -> [Unpacked; 2] {
     [Package::from_file(Cursor::new(bytes), Options::default()), stream(bytes, size)].map(unpack)
 }
 

@@ -209,8 +209,11 @@ fn a_dsu_boots_from_beneath_encryption_and_from_a_fat_card() -> Result<()> {
     vm.check(&format!(
         "until test -e /sys/class/block/mmcblk0p1; do sleep 0.1; done; {mount_card}"
     ))?;
-    let status =
-        json(&mut vm, "dsu install /store/product.img --partition product --userdata-size 1M")?;
+    let install = "dsu install /store/product.img --partition product --userdata-size 1M";
+    vm.check("mount -o bind /metadata /data/gsi/dsu")?;
+    assert_refused(&mut vm, &format!("fs_mgr {install} --storage /data"), &["another filesystem"])?;
+    vm.check("umount /data/gsi/dsu")?;
+    let status = json(&mut vm, install)?;
     assert_eq!(status["folder"], "/mnt/media_rw/card/dsu2");
     assert_eq!(vm.check("ls /data/gsi/dsu")?, "", "the replaced DSU is still there");
     vm.reboot("")?;

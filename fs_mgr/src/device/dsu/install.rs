@@ -257,6 +257,11 @@ impl<'a> Job<'a> {
         device.replace(&slot.file(INSTALL_DIR), format!("{}/", self.folder).as_bytes())?;
         self.dsu.remove_files(&self.folder)?;
         device.create_folders(&self.folder)?;
+        // Past a link or another mount, the files' extents would be taken for this device's.
+        let found = self.dsu.filesystem(&self.folder)?;
+        if (&found.device, found.direct) != (&self.filesystem.device, self.filesystem.direct) {
+            return Err(self.unsuitable("it leads to another filesystem"));
+        }
         let ignored = package.for_each_image(|image| self.add_image(image))?;
         self.add(DSU_USERDATA, self.userdata_size, 0, |volume| {
             Ok(volume.write_at(&vec![0; WIPED_SIZE], 0).context("write", DSU_USERDATA)?)
