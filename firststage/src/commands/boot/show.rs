@@ -30,7 +30,10 @@ pub fn boots(out: &mut impl Write, boots: &[Boot], with_log: bool) -> io::Result
             write!(out, "{report}")?;
         }
         for output in &boot.outputs {
-            write!(out, "{}{}", output.stdout, output.stderr)?;
+            // Line by line, so that an unfinished one does not run into the result.
+            for line in output.stdout.lines().chain(output.stderr.lines()) {
+                writeln!(out, "{line}")?;
+            }
         }
         match cause(boot) {
             Some(cause) => {
