@@ -161,7 +161,6 @@ pub trait World: Sync {
     /// Creates one folder.
     fn create_folder(&self, path: &str) -> io::Result<()>;
     fn symlink(&self, target: &str, link: &str) -> io::Result<()>;
-    fn hard_link(&self, existing: &str, link: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file, a link or an empty folder.
     fn remove(&self, path: &str) -> io::Result<()>;

@@ -133,8 +133,8 @@ impl Namespace {
         }
     }
 
-    /// Gives a file or a link a second name on its filesystem.
-    pub fn link(&self, from: &str, to: &str, replace: bool) -> io::Result<()> {
+    /// Gives a file or a link a second name on its filesystem, in place of what has that name.
+    pub fn link(&self, from: &str, to: &str) -> io::Result<()> {
         let source = self.locate(&self.resolve(from, false)?).1;
         let entry = match source.node()? {
             Node::File { mode, .. } => Entry::File { data: source.read(usize::MAX)?.into(), mode },
@@ -143,7 +143,7 @@ impl Namespace {
         };
         match self.for_change(to, false)? {
             (place, ..) if !Arc::ptr_eq(&place.layer, &source.layer) => Err(errno(libc::EXDEV)),
-            (_, Some(_), _) if !replace => Err(errno(libc::EEXIST)),
+
             (_, Some(Node::Folder), _) => Err(errno(libc::EISDIR)),
             (place, _, allowed) => allowed.map(|()| place.set(entry)),
         }

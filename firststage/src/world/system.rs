@@ -139,12 +139,8 @@ impl World for ImageWorld<'_> {
         self.files(|namespace| namespace.create(link, Entry::Link(target.to_owned())))
     }
 
-    fn hard_link(&self, existing: &str, link: &str) -> io::Result<()> {
-        self.files(|namespace| namespace.link(existing, link, false))
-    }
-
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.files(|namespace| namespace.link(from, to, true).and_then(|()| namespace.remove(from)))
+        self.files(|namespace| namespace.link(from, to).and_then(|()| namespace.remove(from)))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {

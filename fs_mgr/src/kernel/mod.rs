@@ -143,10 +143,6 @@ impl World for Kernel {
         Ok(rustix::fs::symlink(target, link)?)
     }
 
-    fn hard_link(&self, existing: &str, link: &str) -> io::Result<()> {
-        fs::hard_link(existing, link)
-    }
-
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         fs::rename(from, to)
     }

@@ -149,10 +149,6 @@ impl World for Machine {
         self.create(link, Node::Link(target.into()))
     }
 
-    fn hard_link(&self, existing: &str, link: &str) -> io::Result<()> {
-        self.create(link, self.node(existing)?)
-    }
-
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         assert_eq!(parent(from), parent(to));
         self.change(
