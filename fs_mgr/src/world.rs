@@ -146,7 +146,7 @@ pub trait World: Sync {
 
     /// Reads a whole file; one of more than [`MAX_FILE_SIZE`] is an error.
     fn read(&self, path: &str) -> io::Result<Vec<u8>>;
-    /// Starts to read a file that will soon be needed. It only saves time, so a world may do nothing.
+    /// Starts to read the beginning of a file that will soon be needed. It only saves time, so a world may do nothing.
     fn prefetch(&self, _path: &str) {}
     /// Creates a file, or overwrites one in place. Until [`World::sync`], a power cut may drop or tear the write.
     fn write(&self, path: &str, bytes: &[u8]) -> io::Result<()>;

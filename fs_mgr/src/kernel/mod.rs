@@ -90,7 +90,13 @@ impl World for Kernel {
 
     fn prefetch(&self, path: &str) {
         if let Ok(file) = open(File::options().read(true), path, 0) {
-            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::WillNeed);
+            // As much as the kernel would read at the first page fault; the rest may never be needed.
+            let _ = rustix::fs::fadvise(
+                file,
+                0,
+                std::num::NonZero::new(128 << 10),
+                rustix::fs::Advice::WillNeed,
+            );
         }
     }
 
