@@ -19,7 +19,14 @@ fn main() -> Result<ExitCode> {
     let started = Instant::now();
     let mut failed = 0;
     for number in 1..=count {
-        let boot = device.boot_with(Launch::default().cpus(2))?;
+        let power_on = || device.boot_with(Launch::default().cpus(2).at_once());
+        let mut boot = power_on()?;
+        if boot.log.contains("Oops: int3") && !boot.log.contains("Run /init") {
+            println!(
+                "boot {number}: the emulator crashed the kernel before it ran the init; booting again"
+            );
+            boot = power_on()?;
+        }
         if let Err(fault) = check(&boot) {
             failed += 1;
             println!("boot {number} failed: {fault:#}\n{}", boot.log);

@@ -67,7 +67,7 @@ pub fn controller_path(arch: Arch, index: usize, bus: Bus) -> String {
     }
 }
 
-fn bare_machine(arch: Arch, kvm: bool, options: &str) -> Result<Command> {
+fn bare_machine(arch: Arch, launch: &Launch, options: &str) -> Result<Command> {
     let mut qemu = host::tool(&format!("qemu-system-{arch}"))?;
     let (machine, cpu) = match arch {
         // Without a source of randomness, making a UUID stalls for a second.
@@ -75,7 +75,9 @@ fn bare_machine(arch: Arch, kvm: bool, options: &str) -> Result<Command> {
         Arch::Aarch64 => ("virt", "cortex-a72"),
     };
     qemu.args(["-M", &format!("{machine}{options}"), "-m", MEMORY]);
-    qemu.args(if kvm { ["-accel", "kvm", "-cpu", "host"] } else { ["-accel", "tcg", "-cpu", cpu] });
+    let tcg = if launch.cpus > 1 && !launch.at_once { "tcg,thread=single" } else { "tcg" };
+    let (accelerator, cpu) = if launch.kvm { ("kvm", "host") } else { (tcg, cpu) };
+    qemu.args(["-accel", accelerator, "-cpu", cpu]);
     qemu.args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     Ok(qemu)
 }
@@ -83,11 +85,8 @@ fn bare_machine(arch: Arch, kvm: bool, options: &str) -> Result<Command> {
 /// The command for one power-on, to be run in the folder `work`.
 pub fn command(device: &Device, launch: &Launch, cmdline: &str, work: &Path) -> Result<Command> {
     let stored = &device.stored;
-    let mut qemu = bare_machine(
-        stored.arch,
-        launch.kvm,
-        if stored.ramoops { ",memory-backend=ram" } else { "" },
-    )?;
+    let mut qemu =
+        bare_machine(stored.arch, launch, if stored.ramoops { ",memory-backend=ram" } else { "" })?;
     qemu.current_dir(work).args(["-smp", &launch.cpus.to_string()]);
     qemu.args(["-kernel", KERNEL, "-initrd", RAMDISK, "-append", cmdline]);
     if let Some(shift) = launch.clock_shift {
@@ -212,7 +211,7 @@ fn fault_rules(device: &Device, disk: &Disk, cut_after_writes: Option<u64>) -> R
 
 /// Writes the machine's own device tree with the description's properties added.
 fn write_device_tree(device: &Stored, launch: &Launch, path: &Path) -> Result<()> {
-    let mut dump = bare_machine(device.arch, launch.kvm, ",dumpdtb=tree.dtb")?;
+    let mut dump = bare_machine(device.arch, launch, ",dumpdtb=tree.dtb")?;
     host::run(
         dump.args(["-smp", &launch.cpus.to_string()]).current_dir(path.parent().unwrap_or(path)),
     )?;

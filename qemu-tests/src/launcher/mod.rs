@@ -16,6 +16,7 @@ pub use vm::Vm;
 #[derive(Clone, Debug)]
 pub struct Launch {
     cpus: u32,
+    at_once: bool,
     kvm: bool,
     clock_shift: Option<u8>,
     echo_console: bool,
@@ -27,6 +28,7 @@ impl Default for Launch {
     fn default() -> Self {
         Self {
             cpus: 1,
+            at_once: false,
             kvm: false,
             clock_shift: None,
             echo_console: false,
@@ -37,9 +39,17 @@ impl Default for Launch {
 }
 
 impl Launch {
+    /// Emulated processors take turns, unless [`Launch::at_once`] is set.
     #[must_use]
     pub fn cpus(self, cpus: u32) -> Self {
         Self { cpus, ..self }
+    }
+
+    /// Emulates each processor on a thread of its own. QEMU 7.2 may then run code that the kernel has just patched,
+    /// which now and then crashes the kernel as it starts.
+    #[must_use]
+    pub fn at_once(self) -> Self {
+        Self { at_once: true, ..self }
     }
 
     #[must_use]
