@@ -1,5 +1,12 @@
 //! The host command: boots, explains, inspects and builds Android images.
 
+/// As `eprintln!`, which panics when nobody reads standard error any more.
+macro_rules! note {
+    ($($text:tt)*) => {{
+        let _ = std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", format_args!($($text)*)));
+    }};
+}
+
 mod commands;
 
 use std::process::ExitCode;
@@ -62,7 +69,7 @@ fn main() -> ExitCode {
             .filter_map(|cause| cause.downcast_ref::<std::io::Error>())
             .any(|cause| cause.kind() == std::io::ErrorKind::BrokenPipe);
         if !reader_left {
-            eprintln!("error: {error:#}");
+            note!("error: {error:#}");
         }
         ExitCode::from(CANNOT_TELL)
     })

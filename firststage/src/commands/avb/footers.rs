@@ -158,12 +158,12 @@ impl AddHashtreeFooter {
         }
         flags.sign(true, |image, spec| footer.sign(image, spec))?;
         if self.hash_algorithm.is_none() {
-            eprintln!(
+            note!(
                 "warning: the tree uses SHA-1, avbtool's default; prefer --hash_algorithm sha256"
             );
         }
         if with_fec && self.block_size != USUAL_BLOCK_SIZE {
-            eprintln!(
+            note!(
                 "warning: as with avbtool, FEC is laid out for blocks of {USUAL_BLOCK_SIZE} bytes, so with this --block_size the kernel may not be able to repair anything"
             );
         }

@@ -143,9 +143,7 @@ impl VbmetaFlags {
     pub fn signer(&self) -> Result<Option<Signer>> {
         if self.algorithm == Algorithm::None {
             if self.key.is_some() {
-                eprintln!(
-                    "warning: the image is not signed: --key has no effect without --algorithm"
-                );
+                note!("warning: the image is not signed: --key has no effect without --algorithm");
             }
             return Ok(None);
         }
@@ -165,9 +163,7 @@ impl VbmetaFlags {
         release.extend(self.append_to_release_string.iter().flat_map(|suffix| [" ", suffix]));
         if release.len() > MAX_RELEASE_BYTES {
             release.truncate(release.floor_char_boundary(MAX_RELEASE_BYTES));
-            eprintln!(
-                "warning: the release string is cut to {MAX_RELEASE_BYTES} bytes: {release:?}"
-            );
+            note!("warning: the release string is cut to {MAX_RELEASE_BYTES} bytes: {release:?}");
         }
         release
     }

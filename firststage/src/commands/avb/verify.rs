@@ -65,7 +65,7 @@ impl VerifyImage {
         if is_unreadable || error.is::<std::io::Error>() {
             return Err(error);
         }
-        eprintln!("error: {}", one_line(&format!("{error:#}")));
+        note!("error: {}", one_line(&format!("{error:#}")));
         Ok(ExitCode::FAILURE)
     }
 

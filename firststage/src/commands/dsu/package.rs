@@ -135,7 +135,7 @@ fn summary(partition: &str, image: &dyn Volume, check_blocks: bool) -> Result<St
         bail!("{partition} {fault}");
     }
     if verdict.security_patch.is_none() {
-        eprintln!(
+        note!(
             "warning: {partition} has no security patch level, so a locked device refuses it; --security-patch sets one"
         );
     }

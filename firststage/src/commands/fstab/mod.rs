@@ -48,7 +48,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         match Fstab::parse(&read(&args.file).with_context(|| format!("cannot read {name}"))?) {
             Ok(fstab) => fstab,
             Err(error) => {
-                eprintln!("error: {name}: {error}");
+                note!("error: {name}: {error}");
                 return Ok(ExitCode::FAILURE);
             }
         };
@@ -63,13 +63,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         write_table(&mut out, &fstab.entries)?;
     }
     for lint in &lints {
-        eprintln!(
+        note!(
             "{name}:{}:{}: warning: {}",
             lint.line,
             lint.column,
             one_line(&lint.kind.to_string())
         );
-        eprintln!("  suggestion: {}", lint.suggestion());
+        note!("  suggestion: {}", lint.suggestion());
     }
     Ok(if args.strict && !lints.is_empty() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }

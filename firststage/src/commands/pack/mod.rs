@@ -97,7 +97,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     images::write_file(&args.output, &packed)?;
 
     summary.done.push(format!("wrote {} ({} bytes)", args.output.display(), packed.len()));
-    summary.warnings.iter().for_each(|warning| eprintln!("warning: {}", one_line(warning)));
+    summary.warnings.iter().for_each(|warning| note!("warning: {}", one_line(warning)));
     let mut out = std::io::stdout().lock();
     summary.done.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))?;
     Ok(ExitCode::SUCCESS)

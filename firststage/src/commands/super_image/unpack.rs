@@ -56,7 +56,7 @@ impl Unpack {
         }
         let loaded = Metadata::read(image, self.slot).with_context(|| name.to_string())?;
         for (part, fault) in &loaded.damage {
-            eprintln!("warning: the primary {part} {fault}; using its backup");
+            note!("warning: the primary {part} {fault}; using its backup");
         }
         Ok(loaded.value)
     }
