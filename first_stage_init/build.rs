@@ -5,7 +5,11 @@ fn main() {
     let is_static = std::env::var("CARGO_CFG_TARGET_FEATURE")
         .is_ok_and(|features| features.contains("crt-static"));
     if is_static {
-        println!("cargo::rustc-link-arg-bins=-Wl,-T,{}/no-unwind.ld", env!("CARGO_MANIFEST_DIR"));
-        println!("cargo::rustc-link-arg-bins=-Wl,--no-eh-frame-hdr");
+        // The linker is called directly, or through a C compiler.
+        let is_direct =
+            std::env::var("CARGO_ENCODED_RUSTFLAGS").is_ok_and(|flags| flags.contains("rust-lld"));
+        let pass = if is_direct { "" } else { "-Wl," };
+        println!("cargo::rustc-link-arg-bins=-T{}/no-unwind.ld", env!("CARGO_MANIFEST_DIR"));
+        println!("cargo::rustc-link-arg-bins={pass}--no-eh-frame-hdr");
     }
 }

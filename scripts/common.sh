@@ -15,12 +15,18 @@ has() {
     command -v "$1" >/dev/null
 }
 
+# has_rust_target ARCH gnu|musl
 has_rust_target() {
-    [ -d "$(rustc --print target-libdir --target "$1-unknown-linux-gnu" 2>/dev/null)" ]
+    [ -d "$(rustc --print target-libdir --target "$1-unknown-linux-$2" 2>/dev/null)" ]
+}
+
+# Debian's rustc has no musl target, and links with glibc.
+use_musl() {
+    [ "${FIRSTSTAGE_TOOLCHAIN:-}" != debian ] && has_rust_target "$1" musl
 }
 
 has_cross_toolchain() {
-    has_rust_target "$1" && has "$1-linux-gnu-gcc"
+    has_rust_target "$1" gnu && has "$1-linux-gnu-gcc"
 }
 
 # FIRSTSTAGE_TOOLCHAIN=debian chooses it even where rustup's would do.

@@ -6,9 +6,6 @@ use std::ffi::{CStr, c_int};
 #[cfg_attr(not(test), unsafe(no_mangle))]
 #[cfg_attr(test, allow(dead_code))]
 extern "C" fn main() -> c_int {
-    // A heap for each thread would cost more to map than its few allocations could ever save.
-    // SAFETY: `mallopt` takes two plain numbers, and no other thread exists yet.
-    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     crate::run()
 }
 

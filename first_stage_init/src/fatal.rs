@@ -34,6 +34,7 @@ pub fn catch_crashes() {
 
 /// Nothing here is safe in a signal handler. If it deadlocks, the alarm still restarts the device.
 extern "C" fn crashed(signal: c_int) {
+    entry::after(GRACE_SECONDS, out_of_time);
     fail(&Failure::new(&format!("the init crashed with signal {signal}"), BUG));
 }
 

@@ -54,8 +54,8 @@ pub fn program(arch: Arch, program: Program) -> Result<&'static [u8]> {
         compile(arch, name)?
     } else {
         bail!(
-            "this firststage was built without the {arch} programs: install Rust's {arch}-unknown-linux-gnu target \
-             and {arch}-linux-gnu-gcc and build it again, or set {FOLDER_VARIABLE} to the folder of a `make dist`"
+            "this firststage was built without the {arch} programs: run `rustup target add {arch}-unknown-linux-musl` \
+             and build it again, or set {FOLDER_VARIABLE} to the folder of a `make dist`"
         );
     };
     let bytes = host::read(&path)?.leak();
