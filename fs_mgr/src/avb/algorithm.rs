@@ -38,15 +38,6 @@ impl HashKind {
         }
     }
 
-    /// As [`HashKind::digest`], for a block or two that are mostly padding.
-    pub(crate) fn digest_padded(self, parts: &[&[u8]]) -> Vec<u8> {
-        if self == Self::Sha256 && super::sha256::is_quicker() {
-            super::sha256::digest(parts)
-        } else {
-            self.digest(parts)
-        }
-    }
-
     /// The digest of `parts`, one after another.
     pub fn digest(self, parts: &[&[u8]]) -> Vec<u8> {
         fn run<D: Digest>(parts: &[&[u8]]) -> Vec<u8> {
@@ -54,6 +45,7 @@ impl HashKind {
         }
         match self {
             Self::Sha1 => run::<sha1::Sha1>(parts),
+            Self::Sha256 if super::sha256::is_quicker() => super::sha256::digest(parts),
             Self::Sha256 => run::<sha2::Sha256>(parts),
             Self::Sha512 => run::<sha2::Sha512>(parts),
             Self::Blake2b256 => {

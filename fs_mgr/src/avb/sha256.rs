@@ -1,7 +1,7 @@
-//! SHA-256 of data that is mostly zeros, as the top block of a hash tree is.
+//! SHA-256 for an x86 processor without SHA instructions, such as QEMU's default one.
 //!
-//! A block of zeros needs no message schedule. That halves the time on a processor without SHA instructions, such as
-//! QEMU's default one.
+//! It takes a quarter less time there than the `sha2` crate. A block of zeros needs no message schedule, which saves
+//! as much again on the padding of a hash tree's top block.
 
 const BLOCK: usize = 64;
 
@@ -32,33 +32,67 @@ const fn root_fractions<const N: usize>(degree: u32) -> [u32; N] {
     fractions
 }
 
-/// Whether this is quicker than the `sha2` crate on the processor at hand.
+/// Whether this is quicker than the `sha2` crate on the processor at hand. That crate is optimised in any build.
 pub(super) fn is_quicker() -> bool {
     #[cfg(target_arch = "x86_64")]
-    return !is_x86_feature_detected!("sha");
+    return !cfg!(debug_assertions) && !is_x86_feature_detected!("sha");
     #[cfg(not(target_arch = "x86_64"))]
     false
 }
 
 pub(super) fn digest(parts: &[&[u8]]) -> Vec<u8> {
-    let mut message = parts.concat();
-    let bits = message.len() as u64 * 8;
-    message.push(0x80);
-    message.resize((message.len() + 8).next_multiple_of(BLOCK) - 8, 0);
-    message.extend(bits.to_be_bytes());
-    let mut state = START;
-    for block in message.as_chunks::<BLOCK>().0 {
-        if *block == [0; BLOCK] {
-            compress_zeros(&mut state)
-        } else {
-            sha2::block_api::compress256(&mut state, &[*block])
+    let (mut state, mut partial, mut length) = (START, [0; BLOCK], 0);
+    let mut absorb = |mut bytes: &[u8]| {
+        while !bytes.is_empty() {
+            let filled = length % BLOCK;
+            let (part, rest) = bytes.split_at(bytes.len().min(BLOCK - filled));
+            if let Some(block) = part.as_array() {
+                compress(&mut state, block);
+            } else {
+                partial[filled..][..part.len()].copy_from_slice(part);
+                if filled + part.len() == BLOCK {
+                    compress(&mut state, &partial);
+                }
+            }
+            (bytes, length) = (rest, length + part.len());
         }
-    }
-    state.iter().flat_map(|word| word.to_be_bytes()).collect()
+    };
+    let size: usize = parts.iter().map(|part| part.len()).sum();
+    let zeros = &[0; BLOCK][..(size + 9).next_multiple_of(BLOCK) - (size + 9)];
+    let end: [&[u8]; 3] = [&[0x80], zeros, &(size as u64 * 8).to_be_bytes()];
+    parts.iter().chain(&end).for_each(|part| absorb(part));
+    state.map(u32::to_be_bytes).as_flattened().to_vec()
 }
 
 #[inline(never)]
-fn compress_zeros(state: &mut [u32; 8]) {
+fn compress(state: &mut [u32; 8], block: &[u8; BLOCK]) {
+    if block.as_chunks().0.iter().all(|word| u128::from_ne_bytes(*word) == 0) {
+        return rounds(state, &ROUND);
+    }
+    let (mut words, mut summands) = ([0; 64], ROUND);
+    for ((word, summand), bytes) in words.iter_mut().zip(&mut summands).zip(block.as_chunks().0) {
+        *word = u32::from_be_bytes(*bytes);
+        *summand = summand.wrapping_add(*word);
+    }
+    // Two at a time, as neither needs the other.
+    for pair in 8..32 {
+        let mut extend = |place: usize| {
+            let (early, late) = (words[place - 15], words[place - 2]);
+            words[place] = words[place - 16]
+                .wrapping_add((early.rotate_right(11) ^ early).rotate_right(7) ^ early >> 3)
+                .wrapping_add(words[place - 7])
+                .wrapping_add((late.rotate_right(2) ^ late).rotate_right(17) ^ late >> 10);
+            summands[place] = summands[place].wrapping_add(words[place]);
+        };
+        extend(2 * pair);
+        extend(2 * pair + 1);
+    }
+    rounds(state, &summands);
+}
+
+/// Each summand is a round's constant plus its word of the message schedule.
+#[inline(never)]
+fn rounds(state: &mut [u32; 8], summands: &[u32; 64]) {
     let [mut a, mut b, mut c, mut d, mut e, mut f, mut g, mut h] = *state;
     // The variables take turns in each role, in place of moving the values along.
     macro_rules! round {
@@ -70,7 +104,7 @@ fn compress_zeros(state: &mut [u32; 8]) {
             $h = $h.wrapping_add(mixed).wrapping_add($b ^ ($a ^ $b) & ($b ^ $c));
         };
     }
-    for words in ROUND.as_chunks::<8>().0 {
+    for words in summands.as_chunks::<8>().0 {
         round!(words[0], a b c d e f g h);
         round!(words[1], h a b c d e f g);
         round!(words[2], g h a b c d e f);

@@ -168,7 +168,7 @@ fn top_matches(tree: &HashtreeDescriptor, image: &dyn Volume) -> bool {
     match HashKind::from_name(&tree.hash_algorithm) {
         Some(kind) if tree.dm_verity_version == 1 && size <= MAX_BLOCK_SIZE => image
             .read_vec(offset, size as usize)
-            .is_ok_and(|block| kind.digest_padded(&[&tree.salt, &block]) == tree.root_digest),
+            .is_ok_and(|block| kind.digest(&[&tree.salt, &block]) == tree.root_digest),
         _ => true,
     }
 }
