@@ -75,9 +75,22 @@ pub(crate) fn table(partition: &Partition, backing: &[BlockDevice]) -> Table {
     }
 }
 
-/// Partitions that have their numbers, and the tables that they are yet to be given.
+/// Partitions that have their numbers, and may be yet to get their tables.
 #[derive(Default)]
-pub(crate) struct Pending(Vec<(mapper::Reserved, Table)>);
+pub(crate) struct Pending(Vec<Numbered>);
+
+struct Numbered {
+    reserved: mapper::Reserved,
+    table: Table,
+    activated: OnceLock<Result<()>>,
+}
+
+impl Numbered {
+    fn activate(&self, flow: &Flow<'_>) -> Result<()> {
+        let activate = || self.reserved.activate(flow, self.table.clone()).map(drop);
+        self.activated.get_or_init(activate).clone()
+    }
+}
 
 impl Pending {
     /// Reserves every usable partition, or none. `holder` names the metadata's place for the log.
@@ -94,42 +107,41 @@ impl Pending {
         for partition in usable {
             let reserved =
                 mapper::reserve(flow, &partition.name).inspect_err(|_| pending.release(flow))?;
-            pending.0.push((reserved, table(partition, backing)));
+            let table = table(partition, backing);
+            pending.0.push(Numbered { reserved, table, activated: OnceLock::new() });
         }
         // dm-verity's complaints name only numbers, and it may restart the machine before any mount is logged.
-        let numbered = pending
-            .0
-            .iter()
-            .map(|(reserved, _)| format!("{} ({})", reserved.name, reserved.device.name));
+        let numbered = pending.0.iter().map(|Numbered { reserved, .. }| {
+            format!("{} ({})", reserved.name, reserved.device.name)
+        });
         flow.info(&format!("{holder}: mapped {:.900}", List(numbered.collect())));
         Ok(pending)
     }
 
-    /// Splits off the partitions that `is_urgent` picks by name.
-    pub fn take(&mut self, is_urgent: impl Fn(&str) -> bool) -> Self {
-        Self(self.0.extract_if(.., |(reserved, _)| is_urgent(&reserved.name)).collect())
+    /// Activates the partition `name`, if there is one.
+    pub fn activate_one(&self, flow: &Flow<'_>, name: &str) -> Result<()> {
+        let found = self.0.iter().find(|partition| partition.reserved.name == name);
+        found.map_or(Ok(()), |partition| partition.activate(flow))
     }
 
-    /// Activates them all, on as many as `threads`, one of which first does `meanwhile`.
+    /// Activates all that are left, on as many as `threads`, one of which first does `meanwhile`.
     pub fn activate(
         &self,
         flow: &Flow<'_>,
         threads: usize,
         meanwhile: &(dyn Fn() + Sync),
     ) -> Result<()> {
-        let results: Vec<OnceLock<Result<BlockDevice>>> =
-            self.0.iter().map(|_| OnceLock::new()).collect();
-        parallel::each(threads, 1 + self.0.len(), &|step| match step.checked_sub(1) {
+        let left: Vec<&Numbered> =
+            self.0.iter().filter(|partition| partition.activated.get().is_none()).collect();
+        parallel::each(threads, 1 + left.len(), &|step| match step.checked_sub(1) {
             None => meanwhile(),
-            Some(place) => {
-                _ = results[place].set(self.0[place].0.activate(flow, self.0[place].1.clone()))
-            }
+            Some(place) => _ = left[place].activate(flow),
         });
-        results.into_iter().filter_map(OnceLock::into_inner).try_for_each(|result| result.map(drop))
+        self.0.iter().try_for_each(|partition| partition.activate(flow))
     }
 
-    fn release(&self, flow: &Flow<'_>) {
-        self.0.iter().for_each(|(reserved, _)| reserved.release(flow));
+    pub fn release(&self, flow: &Flow<'_>) {
+        self.0.iter().for_each(|partition| partition.reserved.release(flow));
     }
 }
 

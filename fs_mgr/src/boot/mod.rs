@@ -185,9 +185,8 @@ impl Console {
 
 /// Returns the plan if the devices could be created; otherwise the boot tries again, after the user's repairs.
 fn console_break(flow: &Flow<'_>) -> Option<stages::Plan> {
-    let created = (!flow.in_recovery()).then(|| {
-        stages::create_devices(flow).and_then(|mut plan| plan.map_now(flow).map(|()| plan))
-    });
+    let created = (!flow.in_recovery())
+        .then(|| stages::create_devices(flow).and_then(|plan| plan.map_now(flow).map(|()| plan)));
     let plan = created.and_then(|created| {
         created.inspect_err(|failure| flow.warn(format!("before the console: {failure}"))).ok()
     });

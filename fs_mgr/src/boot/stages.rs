@@ -15,6 +15,7 @@ use super::{
     snapshots, trust,
 };
 use crate::parallel::{self, lock};
+use crate::world::BlockDevice;
 
 /// What is left to do once the disks are found and `/metadata` is mounted.
 pub(super) struct Plan {
@@ -25,42 +26,60 @@ pub(super) struct Plan {
 
 impl Plan {
     /// Maps at once what would have waited.
-    pub fn map_now(&mut self, flow: &Flow<'_>) -> Result<()> {
-        std::mem::take(&mut self.pending).activate(flow, flow.world.cpus(), &|| ())
+    pub fn map_now(&self, flow: &Flow<'_>) -> Result<()> {
+        self.pending
+            .activate(flow, flow.world.cpus(), &|| ())
+            .inspect_err(|_| self.pending.release(flow))
     }
 }
 
 /// Finds the disks, mounts `/metadata` and reads super.
 pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Plan> {
-    let mut fstab = find_partitions(flow)?;
+    let mut fstab = find_partitions(flow, fstab_search::find(flow)?)?;
     let metadata_lines = take_lines(&mut fstab, "/metadata");
     let super_name = logical::super_name(&flow.params, &flow.slot);
     let has_logical = fstab.entries.iter().any(|entry| entry.has(Flag::Logical));
     let super_device =
         has_logical.then(|| disks::device(flow, &Want::named(&super_name))).transpose()?;
-    let layout = OnceLock::new();
-    parallel::each(flow.world.threads(), 3, &|step| match (step, &super_device) {
+    let mapped = OnceLock::new();
+    // A `/metadata` that needs device-mapper would race with super's partitions.
+    let is_mapped = |line: &Entry| line.has(Flag::Logical) || line.wants_verity();
+    let threads = if metadata_lines.iter().any(is_mapped) { 1 } else { flow.world.threads() };
+    parallel::each(threads, 3, &|step| match (step, &super_device) {
         (0, _) => mount_metadata(flow, &metadata_lines),
-        (1, Some(device)) => _ = layout.set(logical::read(flow, &super_name, device)),
+        (1, Some(device)) => _ = mapped.set(start_mapping(flow, &fstab, &super_name, device)),
         (2, _) if fstab.entries.iter().any(Entry::wants_verity) => trust::read_ahead(flow),
         _ => {}
     });
-    flow.lap("metadata");
-    let mut pending = Pending::default();
-    if let Some(layout) = layout.into_inner() {
-        snapshots::check(flow)?;
-        let layout = layout?;
-        flow.record().super_metadata = Some((super_name.clone(), layout.clone()));
-        let backing = logical::backing_devices(flow, &layout, super_device.as_ref())?;
-        pending = Pending::reserve(flow, &super_name, &layout, &backing)?;
-    }
     flow.lap("super");
-    Ok(Plan { fstab, pending })
+    let Some(mapped) = mapped.into_inner() else {
+        return Ok(Plan { fstab, pending: Pending::default() });
+    };
+    // Mapping reads and writes nothing, so it need not have waited for this.
+    snapshots::check(flow).inspect_err(|_| mapped.iter().for_each(|all| all.release(flow)))?;
+    Ok(Plan { fstab, pending: mapped? })
 }
 
-/// Reads the fstab and waits for the partitions that it needs. Returns the first stage's entries.
-fn find_partitions(flow: &Flow<'_>) -> Result<Fstab> {
-    let fstab_search::Found { origin, all, mut early } = fstab_search::find(flow)?;
+/// Numbers super's partitions, and maps the one that is needed first.
+fn start_mapping(
+    flow: &Flow<'_>,
+    fstab: &Fstab,
+    name: &str,
+    device: &BlockDevice,
+) -> Result<Pending> {
+    let layout = logical::read(flow, name, device)?;
+    flow.record().super_metadata = Some((name.to_owned(), layout.clone()));
+    let backing = logical::backing_devices(flow, &layout, Some(device))?;
+    let pending = Pending::reserve(flow, name, &layout, &backing)?;
+    if let Some(system) = fstab.entries.iter().find(|entry| entry.mount_point == "/system") {
+        pending.activate_one(flow, &system.blk_device).inspect_err(|_| pending.release(flow))?;
+    }
+    Ok(pending)
+}
+
+/// Waits for the partitions that the fstab needs. Returns the first stage's entries.
+fn find_partitions(flow: &Flow<'_>, found: fstab_search::Found) -> Result<Fstab> {
+    let fstab_search::Found { origin, all, mut early } = found;
     all.near_misses().for_each(|lint| flow.warn(format!("{origin}: {lint}")));
     fstab_search::skip_mounts(flow, &mut early);
     flow.lap("fstab");
@@ -142,7 +161,7 @@ fn mount_metadata(flow: &Flow<'_>, lines: &[Entry]) {
 
 /// Mounts `/system` and makes it the root, then all the rest.
 pub(super) fn mount_all(flow: &Flow<'_>, Plan { mut fstab, pending }: Plan) -> Result<()> {
-    mount_system(flow, &mut fstab, pending)?;
+    mount_system(flow, &mut fstab, &pending)?;
     flow.lap("system");
     let mut skipped = fstab_search::skip_mounts(flow, &mut fstab);
     skipped.dedup_by(|later, first| later.mount_point == first.mount_point);
@@ -165,17 +184,11 @@ pub(super) fn mount_all(flow: &Flow<'_>, Plan { mut fstab, pending }: Plan) -> R
     Ok(())
 }
 
-fn mount_system(flow: &Flow<'_>, fstab: &mut Fstab, mut pending: Pending) -> Result<()> {
+fn mount_system(flow: &Flow<'_>, fstab: &mut Fstab, pending: &Pending) -> Result<()> {
     // A chain that could not be read ahead may lead into any logical partition.
-    let has_chain = flow.record().chain.is_some();
-    let is_system = |name: &str| {
-        fstab.entries.iter().any(|entry| entry.mount_point == "/system" && entry.blk_device == name)
-    };
-    pending.take(|name| !has_chain || is_system(name)).activate(
-        flow,
-        if has_chain { 1 } else { flow.world.cpus() },
-        &|| (),
-    )?;
+    if flow.record().chain.is_none() {
+        pending.activate(flow, flow.world.cpus(), &|| ())?;
+    }
     let dsu = if fstab.entries.is_empty() { None } else { dsu::start(flow, fstab) };
     keys::keep(flow, fstab);
     let mut lines = take_lines(fstab, "/system");
@@ -253,12 +266,12 @@ fn mount_wave(flow: &Flow<'_>, wave: &[Vec<Entry>], meanwhile: &(dyn Fn() + Sync
 
 /// Recovery mounts nothing, and only learns whether the device has AVB.
 pub(super) fn check_vbmeta_in_recovery(flow: &Flow<'_>) {
-    let uses_avb =
-        |found: fstab_search::Found| found.early.entries.iter().any(|entry| entry.has(Flag::Avb));
+    let Ok(found) = fstab_search::find(flow) else { return };
+    let uses_avb = found.early.entries.iter().any(|entry| entry.has(Flag::Avb));
     let in_device_tree =
         flow.params.device_tree().get("vbmeta/compatible") == Some("android,vbmeta");
-    if fstab_search::find(flow).is_ok_and(|found| uses_avb(found) || in_device_tree)
-        && let Err(failure) = find_partitions(flow).and_then(|_| trust::get(flow))
+    if (uses_avb || in_device_tree)
+        && let Err(failure) = find_partitions(flow, found).and_then(|_| trust::get(flow))
     {
         flow.warn(format!("recovery starts without INIT_AVB_VERSION: {failure}"));
     }

@@ -7,6 +7,7 @@ use super::flow::Flow;
 use super::{Failure, disks, keys, mapper};
 use crate::avb::{self, Chain, ChainError, Contents, Footer, HashKind, HashtreeDescriptor, Vbmeta};
 use crate::volume::Volume;
+use crate::world::BlockDevice;
 use crate::{dsu, hex};
 
 /// The slot's vbmeta chain, accepted.
@@ -29,10 +30,13 @@ pub(crate) struct Choice {
     pub rejection: Option<Failure>,
 }
 
-fn load_chain(flow: &Flow<'_>) -> Result<Chain, ChainError> {
+/// `logical` finds the partitions that are not physical.
+fn load_chain(
+    flow: &Flow<'_>,
+    logical: &dyn Fn(&str) -> Option<BlockDevice>,
+) -> Result<Chain, ChainError> {
     let open = |name: &str| {
-        let device =
-            disks::lookup(flow, &disks::by_name(name)).or_else(|| mapper::find(flow, name))?;
+        let device = disks::lookup(flow, &disks::by_name(name)).or_else(|| logical(name))?;
         Some(flow.world.open(&device, false))
     };
     Chain::load(&open, &flow.slot)
@@ -40,7 +44,7 @@ fn load_chain(flow: &Flow<'_>) -> Result<Chain, ChainError> {
 
 /// Does the reading and the arithmetic early. A chain that leads into a logical partition has to wait for [`get`].
 pub(super) fn read_ahead(flow: &Flow<'_>) {
-    let chain = load_chain(flow).ok();
+    let chain = load_chain(flow, &|_| None).ok();
     flow.record().chain = chain;
 }
 
@@ -52,7 +56,7 @@ pub(crate) fn get<'f>(flow: &'f Flow<'_>) -> Result<&'f Trust> {
 fn judge(flow: &Flow<'_>) -> Result<Trust> {
     let read_ahead = flow.record().chain.take();
     let mut chain = read_ahead
-        .map_or_else(|| load_chain(flow), Ok)
+        .map_or_else(|| load_chain(flow, &|name| mapper::find(flow, name)), Ok)
         .map_err(|error| chain_failure(flow, error))?;
     let permissive = flow.params.is_unlocked() && !flow.world.exists(dsu::ENFORCE_FILE);
     let fault = chain
