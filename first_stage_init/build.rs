@@ -9,7 +9,7 @@ fn main() {
         let is_direct =
             std::env::var("CARGO_ENCODED_RUSTFLAGS").is_ok_and(|flags| flags.contains("rust-lld"));
         let pass = if is_direct { "" } else { "-Wl," };
-        println!("cargo::rustc-link-arg-bins=-T{}/no-unwind.ld", env!("CARGO_MANIFEST_DIR"));
-        println!("cargo::rustc-link-arg-bins={pass}--no-eh-frame-hdr");
+        println!("cargo::rustc-link-arg=-T{}/no-unwind.ld", env!("CARGO_MANIFEST_DIR"));
+        println!("cargo::rustc-link-arg={pass}--no-eh-frame-hdr");
     }
 }

@@ -1,11 +1,15 @@
 //! Boots that fail, and what they leave behind.
 
+use std::process::Command;
+
 use anyhow::{Context, Result};
 use fs_mgr::report::{Event, Report};
 use qemu_tests::description::File;
 use qemu_tests::{Device, Outcome};
 
-use crate::{assert_cause, assert_contains, assert_verified, describe, device, metadata_text};
+use crate::{
+    assert_cause, assert_contains, assert_failed, assert_verified, describe, device, metadata_text,
+};
 
 #[test]
 fn the_cause_survives_the_rate_limit_and_is_saved_on_metadata_and_in_pstore() -> Result<()> {
@@ -61,6 +65,21 @@ fn a_module_for_another_kernel_is_named_and_init_fatal_panic_panics() -> Result<
     let boot = Device::build_temporary(&description)?.boot()?;
     assert_eq!(boot.outcome, Outcome::Panic, "{}", boot.log);
     assert_cause(&boot, &["virtio_blk", "version magic"]);
+    Ok(())
+}
+
+#[test]
+fn a_rust_panic_on_any_thread_ends_in_a_cause_and_a_restart() -> Result<()> {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/build-guest");
+    let built = Command::new(script).args(["x86_64", "panicking-init"]).output()?;
+    assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+    let init = std::fs::read(String::from_utf8(built.stdout)?.trim_end())?;
+    let mut description = describe("")?;
+    let mut file = File::bytes(init);
+    file.mode = Some(0o750);
+    description.ramdisk.files.insert("init".into(), file);
+    let boot = Device::build_temporary(&description)?.boot()?;
+    assert_failed(&boot, &["the init panicked at ", "panicking.rs", "a bug on a second thread"]);
     Ok(())
 }
 
