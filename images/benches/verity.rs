@@ -1,9 +1,11 @@
 //! Signs a 1 GiB image beside `veritysetup format`, checks that the bytes are the same, and prints
-//! the ratio of the times and our peak memory. Each run is a process of its own.
+//! the ratio of the times and our peak memory. Then shows how the cost grows up to 10 GiB. Each
+//! run is a process of its own.
 
 use std::error::Error;
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
@@ -50,7 +52,34 @@ fn main() -> Result<()> {
     for index in 0..CASES.len() {
         measure(index, &image, folder.path())?;
     }
+    growth(&image, folder.path())
+}
+
+/// Signs with FEC at two sizes. To spare the disk, only one mebibyte in sixteen is data, and the rest are holes.
+fn growth(image: &File, folder: &Path) -> Result<()> {
+    let mut mebibyte = vec![0; 1 << 20];
+    fastrand::Rng::with_seed(2).fill(&mut mebibyte);
+    let mut times = Vec::new();
+    for mib in [IMAGE_MIB, 10 * IMAGE_MIB] {
+        image.set_len(0)?;
+        image.set_len(mib << 20)?;
+        (0..mib).step_by(16).try_for_each(|place| image.write_all_at(&mebibyte, place << 20))?;
+        let (seconds, peak_mib) = sign_apart(CASES.len() - 1, folder)?;
+        times.push(seconds);
+        println!(
+            "hash tree and FEC of {mib} MiB with holes: {seconds:.2} s, {:.1} x the first, peak {peak_mib} MiB",
+            seconds / times[0]
+        );
+    }
     Ok(())
+}
+
+/// The seconds and the peak MiB of signing `image` in `folder` as case `index` says.
+fn sign_apart(index: usize, folder: &Path) -> Result<(f64, u64)> {
+    let mut command = Command::new(std::env::current_exe()?);
+    let (seconds, peak_kib) =
+        timed(command.current_dir(folder).args(["sign", &index.to_string(), "image"]))?;
+    Ok((seconds, peak_kib.trim().parse::<u64>()?.div_ceil(1024)))
 }
 
 /// Random, because blocks of zeros are not hashed.
@@ -73,8 +102,6 @@ fn measure(index: usize, image: &File, folder: &Path) -> Result<()> {
     if case.fec_roots > 0 {
         theirs.args(["--fec-device", "fec", "--fec-roots", &case.fec_roots.to_string()]);
     }
-    let mut ours = Command::new(std::env::current_exe()?);
-    ours.current_dir(folder).args(["sign", &index.to_string(), "image"]);
 
     let (mut our_time, mut their_time, mut peak_mib) = (f64::MAX, f64::MAX, 0);
     for _ in 0..case.runs {
@@ -82,9 +109,9 @@ fn measure(index: usize, image: &File, folder: &Path) -> Result<()> {
         fs::write(folder.join("tree"), "")?;
         fs::write(folder.join("fec"), "")?;
         their_time = their_time.min(timed(&mut theirs)?.0);
-        let (seconds, peak_kib) = timed(&mut ours)?;
+        let (seconds, mib) = sign_apart(index, folder)?;
         our_time = our_time.min(seconds);
-        peak_mib = peak_mib.max(peak_kib.trim().parse::<u64>()?.div_ceil(1024));
+        peak_mib = peak_mib.max(mib);
     }
     compare_bytes(folder)?;
 
