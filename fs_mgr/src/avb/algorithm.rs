@@ -38,6 +38,11 @@ impl HashKind {
         }
     }
 
+    /// The room that a digest takes in a block of a hash tree.
+    pub fn slot_size(self) -> usize {
+        self.size().next_power_of_two()
+    }
+
     /// The digest of `parts`, one after another.
     pub fn digest(self, parts: &[&[u8]]) -> Vec<u8> {
         fn run<D: Digest>(parts: &[&[u8]]) -> Vec<u8> {

@@ -8,6 +8,7 @@ mod format;
 mod key;
 mod rsa;
 mod sha256;
+mod tree;
 mod vbmeta;
 
 pub use algorithm::{Algorithm, HashKind};
@@ -16,6 +17,7 @@ pub use descriptor::{ChainDescriptor, Descriptor, HashDescriptor, HashtreeDescri
 pub use footer::Footer;
 pub(crate) use format::VBMETA_MAGIC;
 pub use key::{PublicKey, fingerprint};
+pub use tree::TreeLevel;
 pub use vbmeta::{Contents, SignatureError, Vbmeta};
 
 /// The newest libavb whose images are understood, as major and minor.

@@ -1,35 +1,25 @@
-//! The shape of a hash tree, and how it is built.
+//! Builds a hash tree.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use fs_mgr::avb::{HashKind, HashtreeDescriptor};
+use fs_mgr::avb::{HashKind, HashtreeDescriptor, TreeLevel};
 use fs_mgr::volume::{FileVolume, Volume, Window};
 use rayon::prelude::*;
 
 use crate::error::{Error, Result};
 use crate::{is_zero, length};
 
-/// The kernel takes block sizes from a sector to a page, and pages have up to 64 KiB.
-const BLOCK_SIZES: std::ops::RangeInclusive<u32> = 512..=65536;
 /// How much one task reads at once: little enough to be hashed while still in the core's cache.
 const TASK_SIZE: u64 = 256 << 10;
-
-/// One level's blocks. Level 0 is the data, and the last level has a single block.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Level {
-    pub blocks: u64,
-    pub block_size: u64,
-    /// Within the tree, which starts with its top level. 0 for the data.
-    pub offset: u64,
-}
 
 #[derive(Debug)]
 pub(crate) struct Tree {
     hash: HashKind,
     salt: Vec<u8>,
-    pub(super) levels: Vec<Level>,
+    /// The data is level 0.
+    pub(super) levels: Vec<TreeLevel>,
     /// The digest of a data block of zeros.
     pub(super) zero_digest: Vec<u8>,
 }
@@ -37,33 +27,14 @@ pub(crate) struct Tree {
 impl Tree {
     /// The tree over `data_size` bytes. `block_sizes` are those of data and of hashes.
     pub fn new(hash: HashKind, salt: &[u8], block_sizes: [u32; 2], data_size: u64) -> Result<Self> {
-        for size in block_sizes {
-            if !size.is_power_of_two() || !BLOCK_SIZES.contains(&size) {
-                return Err(Error::parameter(
-                    "block size",
-                    size,
-                    "a power of two from 512 to 65536",
-                ));
-            }
-        }
+        let levels = TreeLevel::all(hash, block_sizes, data_size).map_err(|size| {
+            Error::parameter("block size", size, "a power of two from 512 to 65536")
+        })?;
         if data_size == 0 {
             return Err(Error::parameter("image", "empty", "at least one block"));
         }
-        let [data_block, hash_block] = block_sizes.map(u64::from);
-        let zero_digest = hash.digest(&[salt, &vec![0; length(data_block)]]);
-        let mut tree = Self { hash, salt: salt.to_vec(), levels: Vec::new(), zero_digest };
-        let mut blocks = data_size.div_ceil(data_block);
-        tree.levels.push(Level { blocks, block_size: data_block, offset: 0 });
-        while blocks > 1 {
-            blocks = blocks.div_ceil(hash_block / tree.slot_size() as u64);
-            tree.levels.push(Level { blocks, block_size: hash_block, offset: 0 });
-        }
-        let mut offset = 0;
-        for level in tree.levels[1..].iter_mut().rev() {
-            level.offset = offset;
-            offset += level.blocks * level.block_size;
-        }
-        Ok(tree)
+        let zero_digest = hash.digest(&[salt, &vec![0; length(levels[0].block_size)]]);
+        Ok(Self { hash, salt: salt.to_vec(), levels, zero_digest })
     }
 
     /// The tree that `descriptor` describes.
@@ -80,12 +51,12 @@ impl Tree {
 
     /// The size of all levels but the data.
     pub fn size(&self) -> u64 {
-        self.levels[1..].iter().map(|level| level.blocks * level.block_size).sum()
+        self.levels[1..].iter().map(TreeLevel::size).sum()
     }
 
     /// The room that one digest takes in a hash block.
     pub(super) fn slot_size(&self) -> usize {
-        self.hash.size().next_power_of_two()
+        self.hash.slot_size()
     }
 
     pub(super) fn digest(&self, block: &[u8]) -> Vec<u8> {
@@ -111,11 +82,11 @@ impl Tree {
     fn write_digests(
         &self,
         source: &dyn Volume,
-        level: Level,
+        level: TreeLevel,
         out: &File,
         start: u64,
     ) -> io::Result<()> {
-        let size = level.blocks * level.block_size;
+        let size = level.size();
         let tasks = (0..size.div_ceil(TASK_SIZE)).into_par_iter().map(|task| task * TASK_SIZE);
         tasks.try_for_each_init(
             || vec![0; length(TASK_SIZE)],

@@ -3,11 +3,9 @@
 use std::io;
 
 use super::shown;
-use crate::avb::{HashKind, HashtreeDescriptor};
+use crate::avb::{HashKind, HashtreeDescriptor, TreeLevel};
 use crate::volume::Volume;
 
-/// dm-verity's blocks are no larger than a page.
-const BLOCK_SIZES: std::ops::RangeInclusive<u32> = 512..=65536;
 /// How many bytes of blocks are read at once.
 const BATCH: u64 = 1 << 20;
 
@@ -25,14 +23,6 @@ pub enum TreeError {
     Root,
 }
 
-/// Blocks that follow each other: the data, or one level of the tree.
-#[derive(Clone, Copy)]
-struct Level {
-    offset: u64,
-    blocks: u64,
-    block_size: u64,
-}
-
 /// Stops at the first fault, from the root down. `progress` gets the number of data bytes done so far.
 pub fn verify_tree(
     image: &dyn Volume,
@@ -42,8 +32,8 @@ pub fn verify_tree(
     let kind = HashKind::from_name(&tree.hash_algorithm).ok_or_else(|| {
         TreeError::Shape(format!("its algorithm '{}' is unknown", shown(&tree.hash_algorithm)))
     })?;
-    let slot = kind.size().next_power_of_two() as u64;
-    let levels = levels(tree, slot, image.size())?;
+    let slot = kind.slot_size() as u64;
+    let levels = levels(tree, kind, image.size())?;
     let digest = |block: &[u8]| kind.digest(&[&tree.salt, block]);
     if digest(&read(image, levels[0].offset, levels[0].block_size)?) != tree.root_digest {
         return Err(TreeError::Root);
@@ -67,32 +57,26 @@ pub fn verify_tree(
     Ok(())
 }
 
-/// The top level first, and the data last.
-fn levels(tree: &HashtreeDescriptor, slot: u64, size: u64) -> Result<Vec<Level>, TreeError> {
-    let require = |holds: bool, fault: &str| {
-        if holds { Ok(()) } else { Err(TreeError::Shape(fault.to_owned())) }
-    };
-    let usable = |size: &u32| BLOCK_SIZES.contains(size) && size.is_power_of_two();
+/// The top level first, and the data last, each with its offset in the image of `size` bytes.
+fn levels(
+    tree: &HashtreeDescriptor,
+    kind: HashKind,
+    size: u64,
+) -> Result<Vec<TreeLevel>, TreeError> {
+    let shape = |fault: &str| TreeError::Shape(fault.to_owned());
+    let require = |holds: bool, fault: &str| if holds { Ok(()) } else { Err(shape(fault)) };
     require(tree.dm_verity_version == 1, "its dm-verity version is not 1")?;
-    require(
-        [tree.data_block_size, tree.hash_block_size].iter().all(usable),
-        "a block size is not a power of two from 512 to 65536",
-    )?;
-    let (data_block, block_size) = (tree.data_block_size.into(), u64::from(tree.hash_block_size));
-    require(tree.image_size >= data_block, "it covers no data")?;
     require(tree.image_size.max(tree.tree_offset) <= size, "it lies past the image's end")?;
-    let data = Level { offset: 0, blocks: tree.image_size / data_block, block_size: data_block };
-    let above = |below: &Level| {
-        let blocks = below.blocks.div_ceil(block_size / slot);
-        (below.blocks > 1).then_some(Level { offset: 0, blocks, block_size })
-    };
-    let mut levels: Vec<Level> = std::iter::successors(Some(data), above).collect();
-    let mut offset = tree.tree_offset;
-    for level in levels[1..].iter_mut().rev() {
-        level.offset = offset;
-        offset += level.blocks * block_size;
+    let data_block = u64::from(tree.data_block_size);
+    // The kernel leaves out a last block that is not whole.
+    let covered = tree.image_size - tree.image_size.checked_rem(data_block).unwrap_or(0);
+    let mut levels = TreeLevel::all(kind, [tree.data_block_size, tree.hash_block_size], covered)
+        .map_err(|_| shape("a block size is not a power of two from 512 to 65536"))?;
+    require(covered > 0, "it covers no data")?;
+    for level in &mut levels[1..] {
+        level.offset += tree.tree_offset;
+        require(level.offset + level.size() <= size, "it lies past the image's end")?;
     }
-    require(offset <= size, "it lies past the image's end")?;
     levels.reverse();
     Ok(levels)
 }
