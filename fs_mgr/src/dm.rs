@@ -180,7 +180,7 @@ impl Table {
     }
 
     /// The device below, if all targets share one.
-    pub fn sole_device(&self) -> Option<&BlockDevice> {
+    pub(crate) fn sole_device(&self) -> Option<&BlockDevice> {
         let mut devices = self.targets.iter().filter_map(Target::device);
         devices.next().filter(|first| devices.all(|other| other == *first))
     }

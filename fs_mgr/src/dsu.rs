@@ -164,7 +164,7 @@ impl Slot {
 }
 
 /// An image's name becomes a mount point, a device's name and an item of [`NAMES_FILE`].
-pub fn is_image_name(name: &str) -> bool {
+pub(crate) fn is_image_name(name: &str) -> bool {
     is_plain_name(name.strip_suffix(fstab::DSU_SUFFIX).unwrap_or(name))
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }

@@ -11,7 +11,7 @@ pub const FAILURE_FILE: &str = "/metadata/firststage/failure";
 /// Why the installed DSU last did not boot. It is removed when a DSU next starts.
 pub const DSU_FILE: &str = "/metadata/firststage/dsu";
 /// How a report starts, also amid other data in pstore's `pmsg`.
-pub const SIGNATURE: &str = "firststage-report ";
+pub(crate) const SIGNATURE: &str = "firststage-report ";
 const VERSION: &str = "1";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

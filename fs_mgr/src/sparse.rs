@@ -9,7 +9,7 @@ use crate::volume::{Volume, check_range};
 
 pub const MAGIC: u32 = 0xed26_ff3a;
 /// The most chunks in an image; a 10 GiB one of the worst kind has 2.6 million.
-pub const MAX_CHUNKS: u32 = 1 << 22;
+pub(crate) const MAX_CHUNKS: u32 = 1 << 22;
 
 const RAW: u16 = 0xcac1;
 const FILL: u16 = 0xcac2;
@@ -189,7 +189,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// The source, which after the last byte may still hold a checksum of its own to verify.
-    pub fn into_source(self) -> R {
+    pub(crate) fn into_source(self) -> R {
         self.source
     }
 

@@ -31,7 +31,7 @@ impl DeviceTree {
     }
 
     /// Whether the node says that it is Android's.
-    pub fn is_compatible(&self) -> bool {
+    pub(crate) fn is_compatible(&self) -> bool {
         self.get("compatible") == Some("android,firmware")
     }
 

@@ -8,7 +8,7 @@ use crate::{byte_sum, pad_to, until_nul};
 /// The most entries in one ramdisk. A large recovery ramdisk has about 5,000.
 pub const MAX_ENTRIES: usize = 100_000;
 /// The kernel's `PATH_MAX`, which counts the closing NUL.
-pub const MAX_NAME_SIZE: usize = 4096;
+pub(crate) const MAX_NAME_SIZE: usize = 4096;
 
 pub(crate) const TYPE_MASK: u32 = 0o170_000;
 pub(crate) const FIFO: u32 = 0o010_000;

@@ -76,11 +76,6 @@ impl Segment {
         &self.archives
     }
 
-    /// Its size in the ramdisk that it was read from; `None` once it is edited.
-    pub fn stored_size(&self) -> Option<usize> {
-        self.stored.as_ref().map(Vec::len)
-    }
-
     pub(crate) fn archive_mut(&mut self, index: usize) -> &mut Archive {
         self.stored = None;
         &mut self.archives[index]

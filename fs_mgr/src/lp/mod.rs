@@ -16,7 +16,7 @@ pub use read::Loaded;
 /// The most bytes of tables in one copy of the metadata: about 700,000 extents. Devices allow 64 KiB.
 pub const MAX_TABLES_SIZE: u32 = 16 << 20;
 /// The most partitions, groups or block devices in one copy of the metadata.
-pub const MAX_NAMES: usize = 4096;
+pub(crate) const MAX_NAMES: usize = 4096;
 
 /// Why metadata cannot be read or written.
 #[derive(Debug, thiserror::Error)]

@@ -4,7 +4,7 @@ use fstab::text::{self, TextError};
 use serde_json::{Map, Value};
 
 /// The largest descriptor that is read. Google's list of GSIs has a few KiB.
-pub const MAX_DESCRIPTOR_BYTES: usize = 1 << 20;
+pub(crate) const MAX_DESCRIPTOR_BYTES: usize = 1 << 20;
 
 /// Android 10, the first release with DSU, was Q and had VNDK 29.
 pub(super) const RELEASE_OF_Q: u32 = 10;

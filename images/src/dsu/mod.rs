@@ -7,7 +7,7 @@ mod location;
 mod package;
 
 pub use catalog::Catalog;
-pub use descriptor::{Descriptor, DescriptorError, Image, MAX_DESCRIPTOR_BYTES, patch_level};
+pub use descriptor::{Descriptor, DescriptorError, Image, patch_level};
 pub use fit::{Device, Fit};
 pub use location::Location;
 pub use package::write_package;

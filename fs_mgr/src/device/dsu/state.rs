@@ -58,7 +58,7 @@ pub(super) fn describe(images: &Metadata) -> Vec<ImageInfo> {
 }
 
 impl Dsu<'_> {
-    pub fn is_running(&self) -> bool {
+    pub(crate) fn is_running(&self) -> bool {
         self.device.world.exists(dsu::BOOTED_FILE)
     }
 

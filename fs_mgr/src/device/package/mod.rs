@@ -20,7 +20,7 @@ pub use revocation::{RevocationError, RevocationList};
 pub use tree::{TreeError, verify_tree};
 
 /// The largest image, unpacked. A GSI has under 4 GiB.
-pub const MAX_IMAGE_SIZE: u64 = 64 << 30;
+pub(crate) const MAX_IMAGE_SIZE: u64 = 64 << 30;
 /// The most images in a package.
 pub const MAX_IMAGES: usize = 128;
 /// The most entries in a zip, images or not.
@@ -135,7 +135,7 @@ impl<'a> Package<'a> {
     }
 
     /// Whether it is a zip, whose images have names of their own.
-    pub fn is_zip(&self) -> bool {
+    pub(crate) fn is_zip(&self) -> bool {
         self.format == Format::Zip
     }
 
