@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use fs_mgr::device::dsu::Trust;
+use fs_mgr::dsu::{ACTIVE_FILE, STATUS_FILE};
 use fs_mgr::misc::BootControl;
 use fs_mgr::world::World;
 use images::keys::TestKey;
@@ -148,10 +149,48 @@ fn an_install() {
 }
 
 #[test]
-fn an_install_over_another() {
-    let machine = installed(false);
-    let replaced = machine.record(|| drop(install(&machine, second_gsi()).unwrap()));
-    survives("second install", &replaced, ["dsu", "second dsu"], &judge_dsu);
+fn an_install_over_another_in_any_state_never_inherits_its_success() {
+    let judge = |media: Media| {
+        let first = boot(media.clone());
+        if first.mounted("/system") == second_gsi()
+            && boot(first.media()).mounted("/system") != *STOCK
+        {
+            return Err("the new DSU boots twice, and was never marked successful".into());
+        }
+        judge_dsu(media)
+    };
+    for (status, one_shot, old) in [
+        ("0", false, "dsu"),
+        ("0", true, "dsu"),
+        ("ok", false, "dsu"),
+        ("1", false, "stock"),
+        ("disabled", true, "stock"),
+    ] {
+        let machine = installed(one_shot);
+        machine
+            .write(STATUS_FILE, status.as_bytes())
+            .and_then(|()| machine.sync(STATUS_FILE))
+            .unwrap();
+        let replaced = machine.record(|| drop(install(&machine, second_gsi()).unwrap()));
+        let name = format!("install over status {status}, one-shot {one_shot}");
+        survives(&name, &replaced, [old, "second dsu"], &judge);
+    }
+}
+
+#[test]
+fn an_install_that_cannot_switch_leaves_the_earlier_dsu_as_it_was() {
+    for (status, blocked) in [("ok", ACTIVE_FILE), ("ok", STATUS_FILE), ("disabled", STATUS_FILE)] {
+        let machine = installed(false);
+        machine.write(STATUS_FILE, status.as_bytes()).unwrap();
+        // A folder in the place of the file's draft.
+        machine.create_folder(&format!("{blocked}.tmp")).unwrap();
+        machine.write(&format!("{blocked}.tmp/file"), b"").unwrap();
+        install_with(&machine, second_gsi(), |options| options.one_shot = true).unwrap_err();
+        let overview = with_dsu(&machine, |dsu| dsu.overview()).unwrap();
+        let state = overview.state.unwrap();
+        assert_eq!((&*state.status.to_string(), state.one_shot), (status, false), "{blocked}");
+        assert_eq!((overview.slot.as_deref(), overview.images.len()), (Some("dsu"), 2));
+    }
 }
 
 #[test]

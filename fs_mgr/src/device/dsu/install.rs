@@ -9,7 +9,7 @@ use crate::avb::HashtreeDescriptor;
 use crate::device::extents::Extents;
 use crate::device::package::{self, Image, Package, verify_tree};
 use crate::device::{Context, Progress, Step};
-use crate::dsu::{self, Slot, Status};
+use crate::dsu::{self, Slot, State, Status};
 use crate::lp::{self, Extent, Metadata, Partition};
 use crate::volume::Volume;
 use crate::world::BlockDevice;
@@ -108,10 +108,16 @@ impl Dsu<'_> {
             .and_then(|ignored| self.switch_to(&slot, previous.as_ref(), options).map(|()| ignored))
             .inspect_err(|_| drop(self.remove_leftovers()))?;
         let mut warnings = job.judge.warnings;
+        let mut tidied = vec![
+            self.device.remove(&slot.file(SWITCHING)).map_err(Error::from),
+            self.device.remove(report::DSU_FILE).map_err(Error::from),
+        ];
+        tidied.extend(previous.map(|old| self.remove_slot(&old)));
         warnings.extend(
-            previous
-                .and_then(|old| self.remove_slot(&old).err())
-                .map(|error| format!("replaced: {error}")),
+            tidied
+                .into_iter()
+                .filter_map(Result::err)
+                .map(|error| format!("installed, but {error}")),
         );
         let (slot, images) = (slot.name().to_owned(), state::describe(&job.images));
         Ok(Installed { slot, folder: job.folder, images, ignored, warnings })
@@ -222,7 +228,8 @@ impl Dsu<'_> {
             .find(|name| self.device.partition(name).is_ok_and(|found| found == *device))
     }
 
-    /// `active` is the switch. Without an earlier DSU nothing boots before the status exists.
+    /// `active` is the switch. No boot may find the new images with the old status, which may say "successful", or the
+    /// old images enabled anew. After a failure the earlier DSU is as it was.
     fn switch_to(
         &self,
         slot: &Slot,
@@ -230,17 +237,23 @@ impl Dsu<'_> {
         options: &Install,
     ) -> Result<(), Error> {
         previous.into_iter().try_for_each(|old| self.device.replace(&old.file(SWITCHING), b""))?;
-        if !options.enable && self.state()?.is_some() {
-            self.set_status(&Status::Disabled)?;
+        let activate = |slot: &Slot| -> Result<(), Error> {
+            Ok(self.device.replace(dsu::ACTIVE_FILE, slot.name().as_bytes())?)
+        };
+        let status = if options.enable { Status::Attempts(0) } else { Status::Disabled };
+        let set_state = || self.set_state(&status, options.enable && options.one_shot);
+        let before = self.state()?;
+        let switched = if before.as_ref().and_then(State::after_boot).is_some() {
+            set_state().and_then(|()| activate(slot))
+        } else {
+            activate(slot).and_then(|()| set_state())
+        };
+        if let (Err(_), Some(old), Some(before)) = (&switched, previous, before)
+            && (self.active().is_ok_and(|active| active == *old) || activate(old).is_ok())
+        {
+            let _ = self.set_state(&before.status, before.one_shot);
         }
-        self.device.replace(dsu::ACTIVE_FILE, slot.name().as_bytes())?;
-        self.device.remove(&slot.file(SWITCHING))?;
-        self.device.remove(report::DSU_FILE)?;
-        if options.enable {
-            return self.arm(options.one_shot);
-        }
-        self.device.remove(dsu::ONE_SHOT_FILE)?;
-        self.set_status(&Status::Disabled)
+        switched
     }
 }
 

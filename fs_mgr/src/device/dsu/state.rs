@@ -91,7 +91,7 @@ impl Dsu<'_> {
             return Err(Error::Wiping);
         }
         let warnings = self.verify_installed(&self.active()?, trust)?;
-        self.arm(one_shot).map(|()| warnings)
+        self.set_state(&Status::Attempts(0), one_shot).map(|()| warnings)
     }
 
     pub fn disable(&self) -> Result<(), Error> {
@@ -202,13 +202,14 @@ impl Dsu<'_> {
         Ok(self.device.replace(dsu::STATUS_FILE, status.to_string().as_bytes())?)
     }
 
-    pub(super) fn arm(&self, one_shot: bool) -> Result<(), Error> {
+    /// The status goes last, as it is what makes the other count.
+    pub(super) fn set_state(&self, status: &Status, one_shot: bool) -> Result<(), Error> {
         if one_shot {
             self.device.replace(dsu::ONE_SHOT_FILE, b"1")?;
         } else {
             self.device.remove(dsu::ONE_SHOT_FILE)?;
         }
-        self.set_status(&Status::Attempts(0))
+        self.set_status(status)
     }
 
     /// The extents are forgotten before the files are freed, and the files' place is forgotten last.
