@@ -53,6 +53,28 @@ fn dependencies_soft_dependencies_and_aliases_set_the_order() {
 }
 
 #[test]
+fn a_soft_dependency_that_needs_a_module_on_its_way_loads_after_it() {
+    let rig = rig()
+        .modules(ROOT, &["base", "listed", "extra"])
+        .file(
+            "/lib/modules/modules.dep",
+            "base.ko:\nlisted.ko: base.ko\nextra.ko: listed.ko base.ko\n",
+        )
+        .file("/lib/modules/modules.softdep", "softdep base post: extra\n")
+        .file("/lib/modules/modules.load", "listed.ko");
+    assert_eq!(loaded(&rig), ["base", "listed", "extra"]);
+}
+
+#[test]
+fn a_charger_mode_may_have_a_longer_name() {
+    let rig = rig()
+        .modules(ROOT, &["usual", "battery"])
+        .file("/lib/modules/modules.load.charger", "battery.ko");
+    assert_eq!(loaded(&rig.param("mode", "chargerlogo")), ["battery"]);
+    assert_eq!(loaded(&rig.param("mode", "normal")), ["usual", "battery"]);
+}
+
+#[test]
 fn a_blocked_module_is_passed_over() {
     let rig = rig().modules(ROOT, &["one", "two_words", "three"]);
     assert_eq!(

@@ -87,7 +87,10 @@ pub fn run(world: &dyn World, options: Options) -> Boot {
 fn steps(flow: &Flow<'_>) -> Result<ControlFlow<&'static str>> {
     let console = Console::wanted(flow);
     let force_normal = flow.params.any_is("force_normal_boot", "1");
-    let mode = if flow.params.any_is("mode", "charger") {
+    // AOSP looks for the text in the command line, so `chargerlogo` counts too.
+    let charges = flow.params.any_is("mode", "charger")
+        || flow.params.get_cmdline_first("mode").is_some_and(|mode| mode.starts_with("charger"));
+    let mode = if charges {
         Mode::Charger
     } else if flow.in_recovery() && !force_normal {
         Mode::Recovery

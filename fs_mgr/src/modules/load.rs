@@ -90,7 +90,7 @@ fn load_folder(world: &dyn World, request: &Request<'_>, folder: &str) -> Outcom
     parallel::each(request.threads, index.listed().len(), &|place| {
         let name = &index.listed()[place];
         if !stop.load(Ordering::Relaxed)
-            && let Err(failure) = loader.by_any_name(name, &mut Vec::new())
+            && let Err(failure) = loader.listed(name)
             && !index.is_blocked(name)
         {
             stop.store(!request.keep_going, Ordering::Relaxed);
@@ -118,16 +118,36 @@ struct Loader<'a> {
     outcome: Mutex<Outcome>,
 }
 
+/// Where one thread is in the dependencies of a listed module.
+#[derive(Default)]
+struct Trail<'a> {
+    /// The modules that it is loading this one for.
+    waiting: Vec<&'a str>,
+    /// `post:` soft dependencies that failed, perhaps because they need one of those.
+    postponed: Vec<&'a str>,
+}
+
 impl<'a> Loader<'a> {
-    /// Loads every module that `name` may mean; one is enough. `waiting` are those that this thread is loading it for.
-    fn by_any_name(&self, name: &str, waiting: &mut Vec<&'a str>) -> Result<(), Failure> {
+    fn listed(&self, name: &str) -> Result<(), Failure> {
+        let mut trail = Trail::default();
+        let result = self.by_any_name(name, &mut trail);
+        while !trail.postponed.is_empty() {
+            for wish in std::mem::take(&mut trail.postponed) {
+                let _ = self.by_any_name(wish, &mut trail);
+            }
+        }
+        result
+    }
+
+    /// Loads every module that `name` may mean; one is enough.
+    fn by_any_name(&self, name: &str, trail: &mut Trail<'a>) -> Result<(), Failure> {
         let known = self
             .index
             .candidates(name)
             .into_iter()
             .filter_map(|name| self.index.modules.get_key_value(&name));
         let results = known.filter_map(|(name, module)| {
-            Some(self.with_needs(name, module, module.path.as_deref()?, waiting))
+            Some(self.with_needs(name, module, module.path.as_deref()?, trail))
         });
         let unlisted = || Failure {
             module: name.to_owned(),
@@ -139,9 +159,9 @@ impl<'a> Loader<'a> {
     fn with_needs(
         &self,
         name: &'a str,
-        module: &Module,
+        module: &'a Module,
         path: &str,
-        waiting: &mut Vec<&'a str>,
+        trail: &mut Trail<'a>,
     ) -> Result<(), Failure> {
         let fail =
             |reason: &str| Err(Failure { module: name.to_owned(), reason: reason.to_owned() });
@@ -152,20 +172,24 @@ impl<'a> Loader<'a> {
             return done;
         } else if module.blocked {
             return fail("it is on the blocklist");
-        } else if waiting.contains(&name) {
+        } else if trail.waiting.contains(&name) {
             return fail("its dependencies form a cycle");
-        } else if waiting.len() == MAX_DEPTH {
+        } else if trail.waiting.len() == MAX_DEPTH {
             return fail("it ends a chain of more than 256 dependencies");
         }
-        waiting.push(name);
-        let result = self.needs(module, progress, waiting).and_then(|()| {
-            module.before.iter().for_each(|wish| _ = self.by_any_name(wish, waiting));
+        trail.waiting.push(name);
+        let result = self.needs(module, progress, trail).and_then(|()| {
+            module.before.iter().for_each(|wish| _ = self.by_any_name(wish, trail));
             progress.inserted.get_or_init(|| self.insert(name, module, path)).clone()
         });
         if result.is_ok() {
-            module.after.iter().for_each(|wish| _ = self.by_any_name(wish, waiting));
+            for wish in &module.after {
+                if self.by_any_name(wish, trail).is_err() {
+                    trail.postponed.push(wish);
+                }
+            }
         }
-        waiting.pop();
+        trail.waiting.pop();
         result
     }
 
@@ -173,11 +197,11 @@ impl<'a> Loader<'a> {
         &self,
         module: &Module,
         progress: &Progress,
-        waiting: &mut Vec<&'a str>,
+        trail: &mut Trail<'a>,
     ) -> Result<(), Failure> {
         // What needs a module that is still waiting on its soft dependencies may well load later.
         let early = |need: &String| {
-            waiting.contains(&need.as_str())
+            trail.waiting.contains(&need.as_str())
                 && self
                     .progress
                     .get(need.as_str())
@@ -193,7 +217,7 @@ impl<'a> Loader<'a> {
             .needs
             .iter()
             .rev()
-            .try_for_each(|need| self.by_any_name(need, waiting))
+            .try_for_each(|need| self.by_any_name(need, trail))
             .inspect_err(|failure| _ = progress.unmet.set(failure.clone()))
     }
 
