@@ -95,3 +95,14 @@ fn the_target_slot_boots_once_the_merge_is_done() {
 fn the_source_slot_boots_and_writes_the_rollback_indicator() {
     assert_eq!(updating("_a", "\\b\\u0002").boot().ok().text(ROLLBACK_INDICATOR), "1");
 }
+
+#[test]
+fn a_metadata_inside_super_is_mounted_in_its_turn() {
+    let rig = Rig::new(
+        "partitions.metadata = { on = 'super', slotted = false, writable = true, avb = 'none' }",
+    );
+    let line = "metadata /metadata ext4 noatime logical,formattable,first_stage_mount";
+    let booted = rig.line("/metadata", line).boot().ok();
+    assert_eq!(booted.mounted(), ["/system", "/product", "/vendor", "/metadata"]);
+    assert_eq!(booted.boot.warnings, [""; 0]);
+}

@@ -6,7 +6,7 @@ use fstab::{Entry, Flag, MountFlags};
 
 use super::error::{Also, Error, List, Result};
 use super::flow::Flow;
-use super::{Failure, Mount, MountState, SECOND_STAGE, Verdict, mapper};
+use super::{Failure, Mount, MountState, SECOND_STAGE, Verdict, mapper, verity};
 use crate::probe::{self, Content, Kind};
 use crate::world::BlockDevice;
 
@@ -101,11 +101,12 @@ pub(crate) fn refusal(
         }
     }
     // Read below dm-verity, which might restart the machine over a block that it is asked for.
-    let (found, source_size) = match flow
-        .world
-        .open(source, false)
-        .and_then(|volume| Ok((probe::identify(&volume)?, volume.size())))
-    {
+    let (found, source_size) = match flow.world.open(source, false).and_then(|volume| {
+        if let Verdict::Verity(verified) = &mount.verdict {
+            verity::read_top(&verified.tree, &volume).transpose()?;
+        }
+        Ok((probe::identify(&volume)?, volume.size()))
+    }) {
         Ok(found) => found,
         Err(error) => return unreadable(flow, entry, source, error).into(),
     };

@@ -94,8 +94,8 @@ impl<'a> Job<'a> {
     pub fn prepare(&mut self, flow: &Flow<'_>, preload: bool) {
         let started = flow.world.now();
         self.start_verity(flow);
-        if let (MountState::Mounted, Some(device)) =
-            (&self.mount.state, self.mount.device().cloned())
+        if let (MountState::Mounted, Some(device), None) =
+            (&self.mount.state, self.mount.device().cloned(), self.fatal_mismatch())
         {
             // A mount of the wrong type would have the kernel log an error, on a boot that is healthy.
             let is_sure = self.lines.len() == 1 && !is_optional(&self.mount.entry);
@@ -125,10 +125,11 @@ impl<'a> Job<'a> {
             Err(failure) => self.mount.state = failed(&self.mount.entry, failure),
         }
         self.mount.source.iter().for_each(|source| set_read_only(flow, source));
-        // The first read now ends the boot. It is still made: the bootloader counts on the kernel's own restart reason.
-        if let Some(mismatch) = self.mismatch.as_ref().filter(|mismatch| mismatch.fatal) {
-            flow.fail(mismatch.failure.clone());
-        }
+    }
+
+    /// The first read through dm-verity will end the boot.
+    fn fatal_mismatch(&self) -> Option<&Mismatch> {
+        self.mismatch.as_ref().filter(|mismatch| mismatch.fatal)
     }
 
     fn fitting_lines(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
@@ -148,6 +149,10 @@ impl<'a> Job<'a> {
     pub fn run(mut self, flow: &Flow<'_>) -> Mount {
         let started = flow.world.now();
         if self.mount.state == MountState::Mounted {
+            // The mount is still tried: the bootloader counts on the kernel's own restart reason.
+            if let Some(mismatch) = self.fatal_mismatch() {
+                flow.fail(mismatch.failure.clone());
+            }
             match (self.try_lines(flow), self.mismatch.take()) {
                 (Ok(()), None) => {}
                 (Ok(()), Some(mismatch)) => flow

@@ -36,15 +36,22 @@ impl Plan {
 /// Finds the disks, mounts `/metadata` and reads super.
 pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Plan> {
     let mut fstab = find_partitions(flow, fstab_search::find(flow)?)?;
-    let metadata_lines = take_lines(&mut fstab, "/metadata");
+    // As in AOSP, a `/metadata` inside super is mounted in its turn, and is too late for a DSU.
+    let is_late = |entry: &Entry| entry.mount_point == "/metadata" && entry.has(Flag::Logical);
+    let metadata_lines = if fstab.entries.iter().any(is_late) {
+        Vec::new()
+    } else {
+        take_lines(&mut fstab, "/metadata")
+    };
     let super_name = logical::super_name(&flow.params, &flow.slot);
     let has_logical = fstab.entries.iter().any(|entry| entry.has(Flag::Logical));
     let super_device =
         has_logical.then(|| disks::device(flow, &Want::named(&super_name))).transpose()?;
     let mapped = OnceLock::new();
-    // A `/metadata` that needs device-mapper would race with super's partitions.
-    let is_mapped = |line: &Entry| line.has(Flag::Logical) || line.wants_verity();
-    let threads = if metadata_lines.iter().any(is_mapped) { 1 } else { flow.world.threads() };
+    // A `/metadata` with dm-verity would race with super's partitions for its number.
+
+    let threads =
+        if metadata_lines.iter().any(Entry::wants_verity) { 1 } else { flow.world.threads() };
     parallel::each(threads, 3, &|step| match (step, &super_device) {
         (0, _) => mount_metadata(flow, &metadata_lines),
         (1, Some(device)) => _ = mapped.set(start_mapping(flow, &fstab, &super_name, device)),

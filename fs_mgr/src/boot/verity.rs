@@ -1,5 +1,7 @@
 //! Puts dm-verity over a partition, and names a hash tree that does not match before the kernel acts on it.
 
+use std::io;
+
 use fstab::Entry;
 
 use super::error::{Error, Result};
@@ -159,16 +161,23 @@ impl Planned {
     }
 }
 
-/// Whether the tree's top block has the root digest. What cannot be computed here is left to the kernel.
+/// Whether the tree's top block has the root digest. What cannot be read or computed here is left to the kernel.
 fn top_matches(tree: &HashtreeDescriptor, image: &dyn Volume) -> bool {
+    match (HashKind::from_name(&tree.hash_algorithm), read_top(tree, image)) {
+        (Some(kind), Some(Ok(block))) => kind.digest(&[&tree.salt, &block]) == tree.root_digest,
+        _ => true,
+    }
+}
+
+/// The block that the root digest covers; `None` for a tree of an unusual kind.
+pub(super) fn read_top(
+    tree: &HashtreeDescriptor,
+    image: &dyn Volume,
+) -> Option<io::Result<Vec<u8>>> {
     // The root digest of a single block is that block's own.
     let single = tree.image_size / u64::from(tree.data_block_size) == 1;
     let (offset, size) =
         if single { (0, tree.data_block_size) } else { (tree.tree_offset, tree.hash_block_size) };
-    match HashKind::from_name(&tree.hash_algorithm) {
-        Some(kind) if tree.dm_verity_version == 1 && size <= MAX_BLOCK_SIZE => image
-            .read_vec(offset, size as usize)
-            .is_ok_and(|block| kind.digest(&[&tree.salt, &block]) == tree.root_digest),
-        _ => true,
-    }
+    (tree.dm_verity_version == 1 && size <= MAX_BLOCK_SIZE)
+        .then(|| image.read_vec(offset, size as usize))
 }

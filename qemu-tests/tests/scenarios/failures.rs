@@ -84,6 +84,14 @@ fn a_rust_panic_on_any_thread_ends_in_a_cause_and_a_restart() -> Result<()> {
 }
 
 #[test]
+fn of_several_stale_partitions_the_first_in_the_fstab_is_the_cause() -> Result<()> {
+    let names = ["odm", "product", "vendor"];
+    let device = device(&names.map(|name| format!("partitions.{name}.stale = true\n")).concat())?;
+    assert_cause(&device.boot()?, &["/odm:", "odm_a"]);
+    Ok(())
+}
+
+#[test]
 fn a_damaged_block_panics_the_kernel_where_veritymode_says_so() -> Result<()> {
     let differences = "bootloader.verity_mode = 'panicking'\ndamage = [{ partition = 'vendor_a', region = 'payload' }]";
     let boot = device(differences)?.boot()?;

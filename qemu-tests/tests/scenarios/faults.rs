@@ -1,6 +1,7 @@
 //! Hardware that misbehaves. Each fault ends in a boot or a named cause, in bounded time.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use fs_mgr::avb::Vbmeta;
 use fs_mgr::lp::{GEOMETRY_OFFSETS, Geometry};
 use qemu_tests::{Launch, Outcome};
 
@@ -23,6 +24,19 @@ fn read_errors_in_the_primary_geometry_and_metadata_fall_back_to_the_backups() -
     assert_verified(boot.report()?, "/", "system_a");
     assert_contains(&boot.log, &["I/O error, dev vda"]);
     assert_contains(&boot.init_messages().collect::<String>(), &["backup"]);
+    Ok(())
+}
+
+#[test]
+fn a_read_error_in_a_hash_tree_is_named_as_such_and_nofail_outlives_it() -> Result<()> {
+    let partition = "partitions.odm = { on = 'main', flags = 'nofail' }";
+    let (vbmeta, _) = Vbmeta::find(&device(partition)?.partition("odm_a")?)?;
+    let offset = vbmeta.contents().hashtree("odm").context("no hash tree")?.tree_offset;
+    let errors = format!("disks.main.read_errors = [{{ partition = 'odm_a', offset = {offset} }}]");
+    let boot = device(&format!("{partition}\n{errors}"))?.boot()?;
+    assert!(boot.report()?.mount("/odm").is_none());
+    let warning = boot.init_messages().find(|line| line.contains("doing without /odm"));
+    assert_contains(warning.context("no warning")?, &["odm_a", "I/O error, dev vda"]);
     Ok(())
 }
 

@@ -114,7 +114,8 @@ fn wait<T>(
             flow.info(&format!("waiting up to {} s for {}", patience.as_secs(), what()));
         }
         if !flow.world.wait_for_devices(deadline) {
-            return Ok(None);
+            // Another thread may have taken the last uevent.
+            return look();
         }
     }
 }
