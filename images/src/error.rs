@@ -15,13 +15,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum Error {
-    #[error("cannot read {}", path.display())]
+    #[error("cannot read {}", shown(path))]
     Read { path: PathBuf, source: io::Error },
-    #[error("cannot write {}", path.display())]
+    #[error("cannot write {}", shown(path))]
     Write { path: PathBuf, source: io::Error },
     #[error(transparent)]
     Io(#[from] io::Error),
-    #[error("cannot use {} as a key", path.display())]
+    #[error("cannot use {} as a key", shown(path))]
     Key { path: PathBuf, source: KeyError },
     #[error("the key has {bits} bits, which does not fit the algorithm {algorithm}")]
     KeyForAlgorithm { bits: usize, algorithm: &'static str },
@@ -70,6 +70,11 @@ impl Error {
         let found = fstab::text::one_line(&found.to_string());
         Self::Parameter { what, found, expected: expected.to_string() }
     }
+}
+
+/// A path may come from a descriptor or an image, and must not add lines to a message.
+fn shown(path: &Path) -> String {
+    fstab::text::one_line(&path.to_string_lossy())
 }
 
 pub(crate) fn require_multiple(what: &'static str, found: u64, unit: u64) -> Result<()> {

@@ -140,3 +140,11 @@ fn a_revocation_list_comes_only_over_verified_https() {
     shell.expect(&format!("{list} {plain}/revoked"), 2, "use an https:// URL");
     shell.expect(&format!("{list} {}/downgrade", secure.url), 2, "\"http\"");
 }
+
+#[test]
+fn a_name_in_a_descriptor_adds_no_line_to_an_error() {
+    let shell = Shell::new();
+    shell.write("odd.json", r#"/*/ a comment */ {"include": ["no\nerror: forged"]}"#);
+    let printed = shell.expect("firststage dsu list odd.json 2>&1", 2, "forged");
+    assert_eq!(printed.lines().count(), 1, "{printed}");
+}

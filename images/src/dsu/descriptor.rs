@@ -175,10 +175,13 @@ pub(super) fn version(text: &str, number_of_q: u32) -> Option<u32> {
 
 /// A security patch level as YYYY-MM-DD, which orders as text. `None` if it is no such date.
 pub fn patch_level(text: &str) -> Option<String> {
+    const DAYS: [u16; 12] = [31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
     let parts: Vec<u16> =
         text.trim().split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
     match parts[..] {
-        [year @ 1000..=9999, month @ 1..=12, day @ 1..=31] => {
+        [year @ 1000..=9999, month @ 1..=12, day @ 1..=31]
+            if day <= DAYS[usize::from(month) - 1] =>
+        {
             Some(format!("{year}-{month:02}-{day:02}"))
         }
         _ => None,
@@ -197,8 +200,10 @@ fn strict_json(text: String) -> Vec<u8> {
         };
         if !comment_end.is_empty() {
             let rest = &mut json[at..];
-            let found = rest.windows(comment_end.len()).position(|window| window == comment_end);
-            let length = found.map_or(rest.len(), |start| start + comment_end.len());
+            // The star of `/*` cannot also be that of `*/`.
+            let mut windows = rest.windows(comment_end.len()).skip(comment_end.len());
+            let found = windows.position(|window| window == comment_end);
+            let length = found.map_or(rest.len(), |start| start + 2 * comment_end.len());
             rest[..length].iter_mut().filter(|byte| **byte != b'\n').for_each(|byte| *byte = b' ');
             at += length;
             continue;
