@@ -31,8 +31,11 @@ impl Folder {
                           and a log with --log, and unzip an archive first";
             return Err(Error::content(path, advice));
         }
-        // An unpacked target_files.zip keeps its images one level down.
-        let path = Some(path.join("IMAGES")).filter(|below| below.is_dir()).unwrap_or(path.into());
+        // An unpacked target_files.zip keeps its images one level down, and so does `firststage boot --keep`.
+        let mut below = ["IMAGES", "images"].map(|name| path.join(name)).into_iter();
+        let path = below
+            .find(|below| below.is_dir() && !path.join("boot.img").exists())
+            .unwrap_or(path.into());
         let entries = fs::read_dir(&path).map_err(|error| Error::content(&path, error))?;
         let mut paths: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).collect();
         paths.retain(|file| !file.is_dir());

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use fs_mgr::boot::{self, Boot, Verified};
+use fs_mgr::boot::{self, Boot, MountState, Verified};
 use fs_mgr::dm::VerityMode;
 use images::verity::{self, DamagedBlocks};
 use indicatif::ProgressBar;
@@ -53,7 +53,16 @@ pub(super) fn check(world: &ImageWorld<'_>, boot: &Boot, notes: &mut Notes) -> V
                 let blocks = tree.image_size / u64::from(tree.data_block_size);
                 let check =
                     DeepCheck { partition, blocks, block_size: tree.data_block_size, damaged };
-                check.judge(tree.fec_size > 0, mode, notes);
+                // A tree whose top is wrong has its cause already, and that may be a stale vbmeta.
+                let is_named = mount.state != MountState::Mounted
+                    && check.damaged.iter().any(|run| {
+                        run.kind == "tree"
+                            && !run.repairable
+                            && run.first == tree.tree_offset / u64::from(tree.hash_block_size)
+                    });
+                if !is_named {
+                    check.judge(tree.fec_size > 0, mode, notes);
+                }
                 checks.push(check);
             }
             Err(error) => notes.not_checked.push(format!("the blocks of {partition}: {error}")),

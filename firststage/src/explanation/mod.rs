@@ -170,6 +170,16 @@ fn judge(world: &ImageWorld<'_>, boot: &Boot, found: Notes) -> (Verdict, Notes) 
                     unsure = true;
                     root_unknown |= failure.cause.starts_with("/system: ");
                     notes.not_checked.push(failure.cause.clone());
+                } else if failure.cause.starts_with("no fstab")
+                    && failure.cause.ends_with("present: none")
+                    && notes.absent.iter().any(|name| name == "vendor_boot")
+                {
+                    unsure = true;
+                    notes.not_checked.push(format!(
+                        "the fstab, which is usually in vendor_boot.img: that {NOT_GIVEN}"
+                    ));
+                    // With no fstab, nothing after it can be judged.
+                    break;
                 } else {
                     notes.faults.push(Finding::of_init(failure));
                 }

@@ -69,7 +69,10 @@ pub fn log_report(analysis: &LogAnalysis, palette: Palette) -> String {
     join(&[
         heading,
         quote("harmless:", &analysis.harmless),
-        quote("what went wrong:", &analysis.evidence),
+        quote(
+            if analysis.verdict == Verdict::Boots { "worth a look:" } else { "what went wrong:" },
+            &analysis.evidence,
+        ),
         ending,
     ])
 }

@@ -119,6 +119,15 @@ impl<'a> ImageWorld<'a> {
         Ok(())
     }
 
+    /// Whether the kernel, with the modules that were loaded, has a filesystem; `None` where that is not known.
+    pub fn has_filesystem(&self, fs_type: &str) -> Option<bool> {
+        match self.support(Feature::Filesystem(fs_type)) {
+            Support::Present => Some(true),
+            Support::Unknown => None,
+            _ => Some(false),
+        }
+    }
+
     fn filesystems(&self) -> String {
         let has = |name: &&str| self.support(Feature::Filesystem(name)) == Support::Present;
         DISK_FILESYSTEMS.into_iter().filter(has).map(|name| format!("\t{name}\n")).collect()

@@ -84,3 +84,10 @@ fn damage_that_the_first_stage_reads_ends_the_boot_even_on_a_nofail_line() {
         &["doing without /product"],
     );
 }
+
+#[test]
+fn an_image_whose_vbmeta_is_stale_is_not_called_damaged() {
+    let explanation = deep(&Rig::new("partitions.vendor.stale = true"));
+    assert_verdict(&explanation, Verdict::Fails, &["vendor_a"]);
+    assert_eq!(Vec::from_iter(explanation.faults.iter().map(|fault| fault.code)), ["init"]);
+}

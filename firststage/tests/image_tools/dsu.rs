@@ -143,4 +143,16 @@ fn the_device_is_read_from_its_images() {
         1,
         "cause: odm cannot be checked for a rollback",
     );
+
+    check(
+        "--key dsu.pem --security-patch 2025-02-01 system.img",
+        0,
+        "not checked: that the kernel has ext4",
+    );
+    let with_config = format!(
+        "firststage dsu check dsu.zip '{}' --kernel-config config",
+        device.images().display()
+    );
+    shell.write("config", "# Linux/arm64 6.1.75 Kernel Configuration\nCONFIG_EROFS_FS=y\n");
+    shell.expect(&with_config, 1, "cause: system is ext4, which neither the device's kernel");
 }

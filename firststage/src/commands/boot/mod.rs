@@ -71,6 +71,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if args.no_boot {
         return Ok(ExitCode::SUCCESS);
     }
+    if args.kernel.is_some() && args.modules.is_none() && args.description.is_none() {
+        note!(
+            "note: without --modules, this kernel must have its disk, device-mapper and filesystem drivers built in"
+        );
+    }
     let launch = Launch::default()
         .kvm(args.kvm)
         .cpus(args.cpus)

@@ -45,6 +45,13 @@ pub fn boots(out: &mut impl Write, boots: &[Boot], with_log: bool) -> io::Result
             None => writeln!(out, "reached the second stage; {}", boot.outcome)?,
         }
     }
+    if let [.., last] = boots
+        && boots.len() > 1
+        && last.report.is_some()
+        && matches!(last.outcome, Outcome::Reboot(_))
+    {
+        writeln!(out, "it keeps restarting, and was not booted again")?;
+    }
     Ok(boots.last().is_some_and(|boot| cause(boot).is_none()))
 }
 

@@ -24,6 +24,11 @@ pub fn check(
         report.causes.push(format!("{partition} has no filesystem: it holds {found}"));
         return Ok(());
     };
+    match target.filesystems.get(fs_type) {
+    Some(true) => {}
+    Some(false) => report.causes.push(format!("{partition} is {fs_type}, which neither the device's kernel nor its ramdisk's modules have")),
+    None => report.not_checked.push(format!("that the kernel has {fs_type}, for {partition}")),
+}
     if let Some(mut fstab) = target.fstab.clone() {
         let name = format!("{partition}{DSU_SUFFIX}");
         fstab.use_dsu(&[&name], DSU_KEY_FOLDER);

@@ -65,6 +65,8 @@ pub struct Target {
     pub unlocked: bool,
     pub properties: BTreeMap<String, String>,
     pub fstab: Option<Fstab>,
+    /// Whether the first stage can mount each filesystem, where that is known.
+    pub filesystems: BTreeMap<&'static str, bool>,
     pub warnings: Vec<String>,
 }
 
@@ -147,6 +149,8 @@ impl Target {
         for text in BUILD_PROPS.iter().filter_map(|path| world.read(path).ok()) {
             self.add_properties(&text).ok();
         }
+        let known = |fs_type| Some((fs_type, world.has_filesystem(fs_type)?));
+        self.filesystems.extend(["ext4", "erofs", "f2fs"].into_iter().filter_map(known));
         self.fstab = boot.fstab.map(|(_, fstab)| fstab);
     }
 
