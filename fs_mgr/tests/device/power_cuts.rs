@@ -182,9 +182,7 @@ fn an_install_that_cannot_switch_leaves_the_earlier_dsu_as_it_was() {
     for (status, blocked) in [("ok", ACTIVE_FILE), ("ok", STATUS_FILE), ("disabled", STATUS_FILE)] {
         let machine = installed(false);
         machine.write(STATUS_FILE, status.as_bytes()).unwrap();
-        // A folder in the place of the file's draft.
-        machine.create_folder(&format!("{blocked}.tmp")).unwrap();
-        machine.write(&format!("{blocked}.tmp/file"), b"").unwrap();
+        machine.state().no_room_for = Some(blocked);
         install_with(&machine, second_gsi(), |options| options.one_shot = true).unwrap_err();
         let overview = with_dsu(&machine, |dsu| dsu.overview()).unwrap();
         let state = overview.state.unwrap();

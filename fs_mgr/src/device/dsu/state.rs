@@ -204,12 +204,16 @@ impl Dsu<'_> {
 
     /// The status goes last, as it is what makes the other count.
     pub(super) fn set_state(&self, status: &Status, one_shot: bool) -> Result<(), Error> {
-        if one_shot {
-            self.device.replace(dsu::ONE_SHOT_FILE, b"1")?;
-        } else {
-            self.device.remove(dsu::ONE_SHOT_FILE)?;
+        match (self.device.world.exists(dsu::ONE_SHOT_FILE), one_shot) {
+            (false, true) => self.device.replace(dsu::ONE_SHOT_FILE, b"1")?,
+            (true, false) => self.device.remove(dsu::ONE_SHOT_FILE)?,
+            _ => {}
         }
-        self.set_status(status)
+        if self.state()?.is_some_and(|state| state.status == *status) {
+            Ok(())
+        } else {
+            self.set_status(status)
+        }
     }
 
     /// The extents are forgotten before the files are freed, and the files' place is forgotten last.
