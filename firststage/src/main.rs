@@ -8,6 +8,7 @@ macro_rules! note {
 }
 
 mod commands;
+mod signals;
 
 use std::process::ExitCode;
 
@@ -52,6 +53,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    signals::survive_file_size_limit();
     let result = match Cli::parse().command {
         Command::Boot(args) => commands::boot::run(args),
         Command::Explain(args) => commands::explain::run(args),

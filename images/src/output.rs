@@ -2,19 +2,21 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Seek, Write};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags};
 use tempfile::TempPath;
 
 use crate::error::{PathContext, Result};
 
 /// The mode of a new file, before the umask.
 const NEW_FILE_MODE: u32 = 0o666;
-/// Appended to even where it is a file, which the shell has open.
-const STDOUT: &str = "/dev/stdout";
+/// The names of standard output.
+const STDOUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
+/// As in the kernel.
+const MAX_LINKS: usize = 40;
 
 /// A file under construction, which takes its name at [`Output::commit`].
 ///
@@ -34,37 +36,51 @@ enum Finish {
 }
 
 impl Output {
-    /// Starts the file that will be `path`. A symbolic link is followed, and a file that is
-    /// replaced hands on its permissions.
+    /// Starts the file that will be `path`; `-` is standard output. A symbolic link is followed. A file
+    /// that is replaced must be writable, and hands on its permissions and owner.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         Self::start(path).writing(path)
     }
 
+    /// Whether `path` names standard output.
+    pub fn is_stdout(path: &Path) -> bool {
+        STDOUT.iter().any(|name| path == Path::new(name))
+    }
+
     fn start(path: &Path) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
-        match &existing {
-            Some(found) if found.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
-            Some(found) if !found.is_file() || path == Path::new(STDOUT) => {
-                let file = tempfile::tempfile()?;
-                return Ok(Self { file, path: path.to_owned(), finish: Finish::Copy });
-            }
-            _ => {}
+        if Self::is_stdout(path)
+            || existing.as_ref().is_some_and(|it| !it.is_file() && !it.is_dir())
+        {
+            let file = tempfile::tempfile()?;
+            return Ok(Self { file, path: path.to_owned(), finish: Finish::Copy });
+        } else if path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Err(io::ErrorKind::IsADirectory.into());
+        } else if existing.is_some() {
+            // Replacing a file needs no right to write it, but one that is read-only is meant to stay.
+            rustix::fs::access(path, Access::WRITE_OK)?;
         }
-        let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let (file, finish) = match create_nameless(folder_of(&path)) {
+        let path = follow_links(path)?;
+        let folder = folder_of(&path);
+        if !folder.is_dir() {
+            let fault = format!("there is no folder {}", folder.display());
+            return Err(io::Error::new(io::ErrorKind::NotFound, fault));
+        }
+        let (file, finish) = match create_nameless(folder) {
             Some(file) => (file, Finish::Link),
             None => {
                 let (file, name) = hidden_name()
                     .permissions(Permissions::from_mode(NEW_FILE_MODE))
-                    .tempfile_in(folder_of(&path))
+                    .tempfile_in(folder)
                     .map_err(|error| io::Error::from(error.kind()))?
                     .into_parts();
                 (file, Finish::Rename(name))
             }
         };
         if let Some(existing) = existing {
-            // Filesystems without modes refuse this, and then there is nothing to hand on.
+            // Only root may give a file away, and filesystems without modes refuse both.
+            fchown(&file, Some(existing.uid()), Some(existing.gid())).ok();
             file.set_permissions(existing.permissions()).ok();
         }
         Ok(Self { file, path, finish })
@@ -78,12 +94,19 @@ impl Output {
     /// Gives the file its name.
     pub fn commit(self) -> Result<()> {
         let Self { mut file, path, finish } = self;
+        // What is replaced may be the only other copy, as after signing in place.
+        if path.is_file() {
+            file.sync_data().writing(&path)?;
+        }
         let result = match finish {
             Finish::Link => link(&file, &path),
             Finish::Rename(name) => name.persist(&path).map_err(io::Error::from),
             Finish::Copy => file.rewind().and_then(|()| {
-                let mut target =
-                    File::options().write(true).append(path == Path::new(STDOUT)).open(&path)?;
+                let mut target = if Self::is_stdout(&path) {
+                    File::from(io::stdout().as_fd().try_clone_to_owned()?)
+                } else {
+                    File::options().write(true).open(&path)?
+                };
                 io::copy(&mut file, &mut target).map(drop)
             }),
         };
@@ -106,6 +129,16 @@ pub fn write_file(path: impl AsRef<Path>, bytes: &[u8]) -> Result<()> {
 /// Nameless scratch space beside `path`: the temporary folder may be in memory.
 pub(crate) fn scratch_beside(path: &Path) -> Result<File> {
     tempfile::tempfile_in(folder_of(path)).or_else(|_| tempfile::tempfile()).writing(path)
+}
+
+/// Where writing to `path` would put the file, which need not exist yet.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_owned();
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = path.read_link() else { return Ok(path) };
+        path = folder_of(&path).join(target);
+    }
+    Err(rustix::io::Errno::LOOP.into())
 }
 
 fn folder_of(path: &Path) -> &Path {

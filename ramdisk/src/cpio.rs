@@ -200,7 +200,10 @@ impl Archive {
     /// # Panics
     /// If an entry holds 4 GiB or more, which the format cannot say.
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+        // Growing step by step would take up to twice the memory.
+        let size = |entry: &Entry| entry.name.len() + entry.data.len() + 128;
+        let mut out =
+            Vec::with_capacity(self.entries.iter().map(size).sum::<usize>() + 2 * BLOCK_SIZE);
         for entry in &self.entries {
             entry.encode(&mut out);
         }

@@ -1,5 +1,6 @@
 //! Reading an unpacked ramdisk from the host.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -23,7 +24,9 @@ impl Tree {
                     .map_err(|reason| TreeError::Io { path: entry.path(), reason })?
                     .filter(|_| tree.nodes.len() < cpio::MAX_ENTRIES)
                     .ok_or(TreeError::TooLarge)?;
-                let path = format!("{inside}/{}", entry.file_name().to_string_lossy());
+                let name = utf8(entry.file_name())
+                    .map_err(|reason| TreeError::Io { path: entry.path(), reason })?;
+                let path = format!("{inside}/{name}");
                 if node.kind == NodeKind::Directory {
                     folders.push((entry.path(), path.clone()));
                 }
@@ -32,6 +35,11 @@ impl Tree {
         }
         Ok(tree)
     }
+}
+
+/// Replacing the bytes that are not UTF-8 could make two names one.
+fn utf8(name: OsString) -> io::Result<String> {
+    name.into_string().map_err(|name| io::Error::other(format!("the name {name:?} is not UTF-8")))
 }
 
 /// `None` if the file is larger than `bytes_left`.
@@ -43,7 +51,7 @@ fn read_node(path: &Path, bytes_left: &mut usize) -> io::Result<Option<Node>> {
     let kind = if file_type.is_dir() {
         NodeKind::Directory
     } else if file_type.is_symlink() {
-        NodeKind::Symlink(fs::read_link(path)?.to_string_lossy().into())
+        NodeKind::Symlink(utf8(fs::read_link(path)?.into())?)
     } else if file_type.is_char_device() {
         NodeKind::CharDevice { major, minor }
     } else if file_type.is_block_device() {

@@ -131,6 +131,23 @@ impl Ramdisk {
         &self.segments
     }
 
+    /// The bytes that its entries hold.
+    pub fn content_size(&self) -> usize {
+        self.archives()
+            .flat_map(|archive| &archive.entries)
+            .map(|entry| entry.name.len() + entry.data.len())
+            .sum()
+    }
+
+    /// Each archive's trailer counts too, as it does towards [`cpio::MAX_ENTRIES`].
+    pub fn entry_count(&self) -> usize {
+        self.archives().map(|archive| archive.entries.len() + 1).sum()
+    }
+
+    pub(crate) fn archives(&self) -> impl Iterator<Item = &Archive> {
+        self.segments.iter().flat_map(Segment::archives)
+    }
+
     /// The text of the bootconfig block at the end.
     pub fn bootconfig(&self) -> Option<&[u8]> {
         bootconfig::split(&self.tail).ok()?.1
@@ -154,8 +171,14 @@ impl Ramdisk {
             if let Some(stored) = &segment.stored {
                 out.extend(stored);
             } else {
-                let archives: Vec<_> = segment.archives.iter().map(Archive::encode).collect();
-                out.extend(segment.compression.compress_with(Effort::Tight, &archives.concat())?);
+                let archives = segment.archives.iter().map(Archive::encode);
+                let joined = archives
+                    .reduce(|mut all, next| {
+                        all.extend(next);
+                        all
+                    })
+                    .unwrap_or_default();
+                out.extend(segment.compression.compress_with(Effort::Tight, &joined)?);
             }
         }
         out.extend(&self.tail);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::cpio::{self, Archive, Entry};
-use crate::{Dropped, Node, NodeKind, Ramdisk, Segment, Tree, TreeError, until_nul};
+use crate::{Dropped, Node, NodeKind, Ramdisk, Tree, TreeError, until_nul};
 
 /// Where an entry ended up, or why it did not.
 type Landing = Result<String, &'static str>;
@@ -11,8 +11,7 @@ type Landing = Result<String, &'static str>;
 impl Tree {
     /// Unpacks a ramdisk over what is there, as the kernel does with one that follows another.
     pub fn unpack(&mut self, ramdisk: &Ramdisk) -> Result<(), TreeError> {
-        let mut archives = ramdisk.segments().iter().flat_map(Segment::archives);
-        archives.try_for_each(|archive| self.unpack_archive(archive).map(drop))
+        ramdisk.archives().try_for_each(|archive| self.unpack_archive(archive).map(drop))
     }
 
     /// Returns the resolved path of each entry that was not dropped.

@@ -6,5 +6,6 @@ pub mod dsu;
 pub mod explain;
 pub mod fstab;
 pub mod inspect;
+mod outputs;
 pub mod pack;
 pub mod super_image;

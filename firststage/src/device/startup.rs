@@ -7,7 +7,7 @@ use std::path::Path;
 use fs_mgr::volume::Volume;
 use ramdisk::{
     BootImage, Compression, FragmentKind, ImageKind, KernelFacts, MAX_UNPACKED_SIZE, Ramdisk,
-    Section, Tree,
+    RamdiskError, Section, Tree,
 };
 
 use super::disks::Image;
@@ -25,6 +25,10 @@ pub(super) struct Startup {
     pub cmdline: Vec<String>,
     pub bootconfig: Vec<String>,
     compressions: Vec<Compression>,
+    has_vendor_boot: bool,
+    needs_vendor_boot: bool,
+    /// Of all ramdisks together.
+    unpacked_size: usize,
 }
 
 impl Startup {
@@ -45,6 +49,13 @@ impl Startup {
         for (name, image) in &images {
             let with_ramdisk = inputs.ramdisks.is_empty() && !(*name == "boot" && has_init_boot);
             let path = image.file.as_deref().unwrap_or(name.as_ref());
+            if inputs.ramdisks.is_empty() && !with_ramdisk {
+                notes.assume(
+                    "the generic ramdisk",
+                    "init_boot's",
+                    "a bootloader then leaves out any in boot",
+                );
+            }
             startup.add_boot_image(path, &image.volume, with_ramdisk, notes)?;
         }
         let loose = match startup.ramdisk.is_none() && inputs.ramdisks.is_empty() {
@@ -65,6 +76,9 @@ impl Startup {
             let not_a_config =
                 || Error::content(path, "it is no kernel config: no line sets a CONFIG_ option");
             startup.kernel.config = Some(config.ok_or_else(not_a_config)?);
+        }
+        if startup.needs_vendor_boot && !startup.has_vendor_boot {
+            notes.absent.push("vendor_boot".to_owned());
         }
         startup.check_compression(notes);
         Ok(startup)
@@ -93,6 +107,10 @@ impl Startup {
         let skimmed = BootImage::skim(InOrder { volume, offset: 0 });
         let (image, kernel) = skimmed.map_err(|error| Error::content(path, error))?;
         self.cmdline.push(image.cmdline());
+        match image.kind() {
+            ImageKind::VendorBoot => self.has_vendor_boot = true,
+            _ => self.needs_vendor_boot |= image.header_version() >= 3,
+        }
         self.bootconfig.push(String::from_utf8_lossy(image.section(Section::Bootconfig)).into());
         match kernel {
             Some(Ok(kernel)) => self.kernel = describe(&kernel),
@@ -109,7 +127,12 @@ impl Startup {
 
     /// The kernel boots on with whatever came before a fault in the ramdisk.
     fn add_ramdisk(&mut self, path: &Path, bytes: &[u8], notes: &mut Notes) -> Result<(), Error> {
-        let (ramdisk, fault) = Ramdisk::parse_prefix(bytes, MAX_UNPACKED_SIZE);
+        let (ramdisk, fault) =
+            Ramdisk::parse_prefix(bytes, MAX_UNPACKED_SIZE.saturating_sub(self.unpacked_size));
+        if let Some(RamdiskError::TooLarge { .. }) = fault {
+            return Err(Error::content(path, RamdiskError::TooLarge { limit: MAX_UNPACKED_SIZE }));
+        }
+        self.unpacked_size += ramdisk.content_size();
         notes.warnings.extend(fault.map(|fault| {
             let cause = format!("the ramdisk in {} is read only in part: {fault}", path.display());
             Finding::new("ramdisk", cause, "the kernel stops unpacking there too; pack it again")

@@ -305,3 +305,13 @@ fn a_disks_file_and_controller_may_hold_commas() {
         assert!(wrong.parse::<DiskFile>().is_err(), "{wrong}");
     }
 }
+
+#[test]
+fn without_the_vendor_boot_that_holds_the_fstab_there_is_no_telling() {
+    let rig = Rig::new("");
+    let folder = rig.folder();
+    let mut image = BootImage::new(ImageKind::Boot, 4, 4096).unwrap();
+    image.set_section(Section::Ramdisk, Tree::skeleton().to_cpio()).unwrap();
+    fs::write(folder.join("init_boot.img"), image.encode()).unwrap();
+    assert_verdict(&explain_folder(&folder), Verdict::Unknown, &["vendor_boot.img", "init_boot's"]);
+}

@@ -87,3 +87,16 @@ fn a_refusal_names_its_cause_and_keeps_the_old_output() {
     }
     assert_eq!(shell.ok("ls -A; cat out"), before);
 }
+
+#[test]
+fn unpack_refuses_a_further_image_that_is_not_that_devices() {
+    let shell = shell();
+    let devices = "-D one:4194304 -D two:8388608 --super-name one";
+    shell.ok(&format!(
+        "mkdir split; {MAKE} {devices} -p s:none:0 -i s=system -p v:none:0 -i v=vendor -o split"
+    ));
+    let unpack = "firststage super unpack split/super_one.img";
+    shell.expect(&format!("{unpack} -i system out"), 2, "that of 'two', with 8388608 bytes");
+    shell.expect(&format!("{unpack} -i split/super_two.img -i system out"), 2, "no more than 2");
+    shell.ok(&format!("test ! -e out; {unpack} -i split/super_two.img out; cmp out/v.img vendor"));
+}

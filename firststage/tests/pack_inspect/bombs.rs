@@ -1,5 +1,7 @@
 //! Files of a few megabytes that unpack to gigabytes, under caps on memory and processor time.
 
+use ramdisk::{BootImage, FragmentKind, ImageKind};
+
 use crate::{Work, assert_has};
 
 const CAPPED: &str = "ulimit -v $((900 << 10)) -t 30; firststage";
@@ -27,4 +29,20 @@ fn compression_bombs_are_refused() {
         &work.run(&format!("{CAPPED} inspect boot.img")),
         &["the kernel unpacks to more than the limit"],
     );
+}
+
+#[test]
+fn the_limit_is_for_all_fragments_together() {
+    let work = Work::new();
+    work.run("mkdir zeros; truncate -s 64M zeros/file; archive zeros | zstd -c >part");
+    let mut image = BootImage::new(ImageKind::VendorBoot, 4, 4096).unwrap();
+    (0..100)
+        .for_each(|_| image.add_fragment(FragmentKind::Platform, "", work.read("part")).unwrap());
+    work.write("vendor_boot.img", image.encode());
+    for command in ["pack vendor_boot.img --keep-init -o new.img", "explain ."] {
+        work.assert_refused(
+            &format!("{CAPPED} {command}"),
+            "more than the limit of 536870912 bytes",
+        );
+    }
 }

@@ -2,7 +2,9 @@
 
 mod bombs;
 mod inspect;
+mod modules;
 mod pack;
+mod safety;
 mod signing;
 
 use std::fs;

@@ -267,7 +267,7 @@ fn bad_input_is_named_and_nothing_is_written() {
         ("good.img --modules root", "name the modules with --load"),
         ("good.img --key table", "not an RSA key"),
         ("--new boot", "needs --kernel"),
-        ("--new boot --kernel kernel --dtb kernel", "version 4 has no dtb section"),
+        ("--new boot --kernel kernel --second kernel", "version 4 has no second"),
     ] {
         work.assert_refused(&format!("firststage pack {options} --init init -o out.img"), cause);
         assert_eq!(work.read("out.img"), b"before\n");

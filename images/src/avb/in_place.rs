@@ -79,8 +79,6 @@ pub(super) fn rewrite_sparse(
     source: &SparseVolume<FileVolume>,
     draft: &Draft,
 ) -> Result<()> {
-    // Replacing a file needs no right to write it, but a read-only image is meant to stay.
-    open_for_change(path)?;
     let output = Output::filled(path, |file| {
         let mut writer = Writer::new(file, source.header().block_size)?;
         for run in source.runs().iter().take_while(|run| run.offset < draft.original_size) {
@@ -94,9 +92,7 @@ pub(super) fn rewrite_sparse(
             writer.skip_to(piece.offset)?;
             writer.verbatim(piece)?;
         }
-        writer.finish()?;
-        // This is the only copy of the data once it has the old file's name.
-        file.sync_data()
+        writer.finish()
     });
     output?.commit()
 }

@@ -22,6 +22,7 @@ pub fn unpack(
 ) -> Result<Vec<PathBuf>> {
     let inputs: Vec<PathBuf> =
         devices.iter().filter_map(|device| device.path().canonicalize().ok()).collect();
+    check_devices(metadata, devices, &inputs)?;
     let mut planned = Vec::new();
     for partition in partitions {
         if !is_plain_name(&partition.name) {
@@ -34,10 +35,31 @@ pub fn unpack(
         planned.push((path, content(metadata, partition, devices)?));
     }
     std::fs::create_dir_all(folder).writing(folder)?;
+    planned.iter().try_for_each(|(path, _)| Output::create(path).map(drop))?;
     for (path, content) in &planned {
         Output::filled(path, |file| content.write_raw(file))?.commit()?;
     }
     Ok(planned.into_iter().map(|(path, _)| path).collect())
+}
+
+/// Only the first device holds metadata, so the others can be told by no more than their sizes.
+fn check_devices(metadata: &Metadata, devices: &[ImageFile], real_paths: &[PathBuf]) -> Result<()> {
+    for (index, image) in devices.iter().enumerate().skip(1) {
+        let refuse =
+            |expected| Err(Error::parameter("further image", image.path().display(), expected));
+        let Some(device) = metadata.block_devices.get(index) else {
+            return refuse(format!("no more than {index}, the number of block devices"));
+        };
+        let is_repeat = real_paths.get(index).is_some_and(|own| real_paths[..index].contains(own));
+        if is_repeat || image.size() != device.size {
+            return refuse(format!(
+                "that of '{}', with {} bytes",
+                device.name.escape_debug(),
+                device.size
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn content<'a>(

@@ -64,7 +64,7 @@ impl ModuleTree {
                 return Err(ModuleError::TooLarge { root: self.root.clone() });
             }
             for needed in module.info.depends.iter().filter(|needed| !self.is_built_in(needed)) {
-                if !self.has(needed) {
+                if !self.can_load(needed) {
                     let (root, needed_by) = (self.root.clone(), name);
                     let name = needed.clone();
                     return Err(ModuleError::MissingDependency { root, name, needed_by });

@@ -1,13 +1,18 @@
-//! A folder of modules on the host. It needs no `depmod`: the modules say what they depend on.
+//! A folder of modules on the host.  It needs no `depmod`: the modules say what they depend on, and the
+//! folder's lists only add to that.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fs_mgr::modules::ROOT;
+use fstab::text::{content_lines, decode};
 
 use super::{MAX_FILES, ModInfo, ModuleError, canonical_name, info, is_word, stem};
-use crate::MAX_UNPACKED_SIZE;
 use crate::compression::read_within;
+use crate::{MAX_UNPACKED_SIZE, Tree};
 
 /// The modules of one kernel: nested and compressed as Debian has them, or flat as Android does.
 #[derive(Clone, Debug)]
@@ -17,6 +22,10 @@ pub struct ModuleTree {
     built_in: BTreeSet<String>,
     /// From `modules.alias`, if there is one: the modules that answer to each alias.
     aliases: Option<BTreeMap<String, Vec<String>>>,
+    /// What the folder's lists say of each module, which may be more than it says itself.
+    listed: BTreeMap<String, ModInfo>,
+    /// Modules that are not in the folder, and may be needed: each one's file name and content.
+    borrowed: BTreeMap<String, (String, Arc<[u8]>)>,
 }
 
 /// One module, unpacked.
@@ -24,7 +33,7 @@ pub struct ModuleTree {
 pub(super) struct Module {
     pub file_name: String,
     pub info: ModInfo,
-    pub data: std::sync::Arc<[u8]>,
+    pub data: Arc<[u8]>,
 }
 
 impl ModuleTree {
@@ -32,25 +41,69 @@ impl ModuleTree {
     /// as an unpacked kernel package.
     pub fn open(folder: &Path) -> Result<Self, ModuleError> {
         let root = find_root(folder)?;
-        let mut tree =
-            Self { files: find_modules(&root)?, root, built_in: BTreeSet::new(), aliases: None };
-        let text = |name| Ok::<_, ModuleError>(tree.index_file(name)?.map(lossy));
-        let built_in = text("modules.builtin")?.unwrap_or_default();
-        let aliases = text("modules.alias")?;
+        let mut tree = Self {
+            files: find_modules(&root)?,
+            root,
+            built_in: BTreeSet::new(),
+            aliases: None,
+            listed: BTreeMap::new(),
+            borrowed: BTreeMap::new(),
+        };
+        let built_in = tree.index_text("modules.builtin")?.unwrap_or_default();
         tree.built_in = built_in.split_whitespace().map(canonical_name).collect();
-        tree.aliases = aliases.map(|text| {
-            let mut aliases: BTreeMap<_, Vec<_>> = BTreeMap::new();
-            for line in text.lines() {
-                if let ["alias", alias, module] = line.split_whitespace().collect::<Vec<_>>()[..] {
-                    aliases
-                        .entry(alias.replace('-', "_"))
-                        .or_default()
-                        .push(canonical_name(module));
+        for list in ["modules.alias", "modules.softdep", "modules.dep"] {
+            let Some(text) = tree.index_text(list)? else { continue };
+            if list == "modules.alias" {
+                tree.aliases = Some(BTreeMap::new());
+            }
+            content_lines(&text).for_each(|line| tree.take_line(line));
+        }
+        Ok(tree)
+    }
+
+    fn take_line(&mut self, line: &str) {
+        match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+            ["alias", alias, module] => {
+                let (module, aliases) =
+                    (canonical_name(module), self.aliases.get_or_insert_default());
+                aliases.entry(alias.replace('-', "_")).or_default().push(module.clone());
+                self.listed.entry(module).or_default().aliases.push(alias.into());
+            }
+            ["softdep", module, ref words @ ..] => {
+                let (listed, mut is_before) =
+                    (self.listed.entry(canonical_name(module)).or_default(), None);
+                for word in words {
+                    match (*word, is_before) {
+                        ("pre:" | "post:", _) => is_before = Some(*word == "pre:"),
+                        (name, Some(true)) => listed.soft_before.push(name.into()),
+                        (name, Some(false)) => listed.soft_after.push(name.into()),
+                        (_, None) => {}
+                    }
                 }
             }
-            aliases
-        });
-        Ok(tree)
+            [module, ref needs @ ..] if module.ends_with(':') => {
+                let listed =
+                    self.listed.entry(canonical_name(module.trim_end_matches(':'))).or_default();
+                listed.depends.extend(needs.iter().map(|need| canonical_name(need)));
+            }
+            _ => {}
+        }
+    }
+
+    /// Lets a selection draw on the modules of `ramdisk` for what the folder lacks.
+    pub fn borrow_from(&mut self, ramdisk: &Tree) {
+        for file in ramdisk.list(ROOT).unwrap_or_default() {
+            if let Some(data) =
+                ramdisk.read(&format!("{ROOT}/{file}")).filter(|_| file.ends_with(".ko"))
+            {
+                self.borrowed.insert(canonical_name(file), (file.into(), data.into()));
+            }
+        }
+    }
+
+    /// Whether the module is a file here, or can be borrowed.
+    pub(super) fn can_load(&self, name: &str) -> bool {
+        self.has(name) || self.borrowed.contains_key(&canonical_name(name))
     }
 
     /// The names of the modules that are files here, sorted.
@@ -78,15 +131,39 @@ impl ModuleTree {
         }
     }
 
+    fn index_text(&self, name: &str) -> Result<Option<String>, ModuleError> {
+        let unreadable =
+            |fault| ModuleError::Io { path: self.root.join(name), reason: io::Error::other(fault) };
+        self.index_file(name)?.map(|bytes| Ok(decode(&bytes).map_err(unreadable)?.text)).transpose()
+    }
+
     pub(super) fn load(&self, name: &str) -> Result<Module, ModuleError> {
-        let missing = || ModuleError::Missing { root: self.root.clone(), name: name.into() };
-        let path = self.files.get(name).ok_or_else(missing)?;
+        let Some(path) = self.files.get(name) else {
+            let missing = || ModuleError::Missing { root: self.root.clone(), name: name.into() };
+            let (file_name, data) = self.borrowed.get(name).cloned().ok_or_else(missing)?;
+            return Ok(Module { file_name, info: ModInfo::parse(&data)?, data });
+        };
         let bad = |reason| ModuleError::BadFile { path: path.clone(), reason: Box::new(reason) };
         let stored = read(path)?;
         let data = info::decompress(&stored).map_err(bad)?;
         let stored_name = path.file_name().unwrap_or_default().to_string_lossy();
         let file_name = format!("{}.ko", stem(&stored_name).unwrap_or(name));
-        Ok(Module { file_name, info: ModInfo::parse(&data).map_err(bad)?, data: data.into() })
+        let mut info = ModInfo::parse(&data).map_err(bad)?;
+        if let Some(listed) = self.listed.get(name) {
+            for (own, more) in [
+                (&mut info.depends, &listed.depends),
+                (&mut info.soft_before, &listed.soft_before),
+                (&mut info.soft_after, &listed.soft_after),
+                (&mut info.aliases, &listed.aliases),
+            ] {
+                let mut known: BTreeSet<_> =
+                    own.iter().map(|name| name.replace('-', "_")).collect();
+                own.extend(
+                    more.iter().filter(|name| known.insert(name.replace('-', "_"))).cloned(),
+                );
+            }
+        }
+        Ok(Module { file_name, info, data: data.into() })
     }
 
     /// The modules that `name` stands for, as a module's name or else as an alias.
@@ -110,10 +187,6 @@ impl ModuleTree {
         }
         Ok(providers)
     }
-}
-
-fn lossy(bytes: Vec<u8>) -> String {
-    String::from_utf8_lossy(&bytes).into()
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, ModuleError> {

@@ -1,16 +1,17 @@
 //! `add_hash_footer` and `add_hashtree_footer`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use fs_mgr::avb::HashKind;
+use images::ImageFile;
 use images::avb::{HashFooter, HashtreeFooter, Signed, VbmetaSpec, hash_named};
-use images::{ImageFile, Output};
 
+use super::print_line;
 use super::values::{self, number};
 use super::vbmeta::{VbmetaFlags, print_version};
-use super::{print_line, refuse_overwriting};
+use crate::commands::outputs::refuse_overwriting;
+use crate::signals;
 
 const USUAL_BLOCK_SIZE: u32 = 4096;
 
@@ -189,23 +190,13 @@ impl FooterFlags {
         let image = ImageFile::open(path)?;
         let signed =
             sign(&image, &spec).with_context(|| format!("cannot sign {}", path.display()))?;
-        let copy = self.output_vbmeta_image.as_ref().map(|copy| -> Result<Output> {
-            refuse_overwriting(copy, self.vbmeta.key.iter().chain([path]))?;
-            let output = Output::create(if copy.as_os_str() == "-" {
-                "/dev/stdout".as_ref()
-            } else {
-                copy.as_path()
-            })?;
-            output
-                .file()
-                .write_all(signed.vbmeta())
-                .with_context(|| format!("cannot write {}", copy.display()))?;
-            Ok(output)
-        });
-        let copy = copy.transpose()?;
-        if change_image {
-            signed.commit()?;
+        if let Some(copy) = &self.output_vbmeta_image {
+            refuse_overwriting(copy, self.vbmeta.inputs().chain([path.as_path()]))?;
+            images::write_file(copy, signed.vbmeta())?;
         }
-        Ok(copy.map_or(Ok(()), Output::commit)?)
+        if change_image {
+            signals::uninterrupted(|| signed.commit())??;
+        }
+        Ok(())
     }
 }

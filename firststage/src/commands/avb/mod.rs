@@ -14,6 +14,8 @@ use fs_mgr::avb::{Descriptor, HashKind, Vbmeta};
 use images::ImageFile;
 use images::keys::PublicKey;
 
+use super::outputs::refuse_overwriting;
+
 const EXAMPLES: &str = "\
 Examples:
   firststage avb extract_public_key --key oem.pem --output oem.avbpubkey
@@ -95,23 +97,25 @@ pub fn run(args: Args) -> Result<ExitCode> {
 impl ExtractPublicKey {
     fn run(self) -> Result<()> {
         refuse_overwriting(&self.output, [&self.key])?;
-        emit(&self.output, PublicKey::load(&self.key)?.avb_bytes())
+        Ok(images::write_file(&self.output, PublicKey::load(&self.key)?.avb_bytes())?)
     }
 }
 
 impl CalculateVbmetaDigest {
     fn run(self) -> Result<()> {
         let top = read_vbmeta(&self.image)?;
-        let mut covered = top.bytes().to_vec();
+        let (mut covered, mut inputs) = (top.bytes().to_vec(), vec![self.image.clone()]);
         for descriptor in &top.contents().descriptors {
             if let Descriptor::Chain(chain) = descriptor {
-                covered.extend(read_vbmeta(&sibling(&self.image, &chain.partition_name)?)?.bytes());
+                let chained = sibling(&self.image, &chain.partition_name)?;
+                covered.extend(read_vbmeta(&chained)?.bytes());
+                inputs.push(chained);
             }
         }
         let line = fs_mgr::hex::encode(&self.hash_algorithm.digest(&[&covered])) + "\n";
         let output = self.output.unwrap_or_else(|| "-".into());
-        refuse_overwriting(&output, [&self.image])?;
-        emit(&output, line.as_bytes())
+        refuse_overwriting(&output, &inputs)?;
+        Ok(images::write_file(&output, line.as_bytes())?)
     }
 }
 
@@ -132,28 +136,6 @@ fn sibling(image: &Path, partition: &str) -> Result<PathBuf> {
     let mut name = std::ffi::OsString::from(partition);
     name.extend(image.extension().into_iter().flat_map(|extension| [".".as_ref(), extension]));
     Ok(image.with_file_name(name))
-}
-
-/// Stops a slip of the keyboard from replacing a key or an image with what was made from it.
-pub(super) fn refuse_overwriting(
-    output: &Path,
-    inputs: impl IntoIterator<Item = impl AsRef<Path>>,
-) -> Result<()> {
-    let Ok(target) = output.canonicalize() else { return Ok(()) };
-    let is_input = inputs
-        .into_iter()
-        .any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == target));
-    ensure!(!is_input, "the output {} is also an input; choose another name", output.display());
-    Ok(())
-}
-
-/// Writes a whole file; `-` is standard output.
-fn emit(path: &Path, bytes: &[u8]) -> Result<()> {
-    if path == Path::new("-") {
-        let mut stdout = std::io::stdout();
-        return Ok(stdout.write_all(bytes).and_then(|()| stdout.flush())?);
-    }
-    Ok(images::write_file(path, bytes)?)
 }
 
 pub(super) fn print_line(line: impl std::fmt::Display) -> Result<()> {

@@ -9,7 +9,8 @@ use images::keys::{PrivateKey, PublicKey};
 use images::read_file;
 
 use super::values::{self, Chain, number};
-use super::{emit, print_line, read_vbmeta, refuse_overwriting};
+use super::{print_line, read_vbmeta};
+use crate::commands::outputs::refuse_overwriting;
 
 const MAX_RELEASE_BYTES: usize = 47;
 /// Devices pad to 4 or 64 KiB, or to a partition of some MiB.
@@ -46,11 +47,11 @@ impl MakeVbmetaImage {
             return print_version(spec.required_minor());
         };
         ensure!(self.padding_size <= MAX_PADDING, "--padding_size is limited to {MAX_PADDING}");
-        refuse_overwriting(&output, &self.vbmeta.key)?;
+        refuse_overwriting(&output, self.vbmeta.inputs())?;
         spec.signer = self.vbmeta.signer()?;
         let mut image = spec.encode()?;
         image.resize(image.len().next_multiple_of(self.padding_size.max(1)), 0);
-        emit(&output, &image)
+        Ok(images::write_file(&output, &image)?)
     }
 }
 
@@ -66,7 +67,7 @@ pub struct VbmetaFlags {
     algorithm: Algorithm,
     /// The private key; with a signing helper, the public key is enough
     #[arg(long)]
-    pub key: Option<PathBuf>,
+    key: Option<PathBuf>,
     /// Sign by running `APP ALGORITHM KEY`, which turns the padded digest on its input into a signature
     #[arg(long, value_name = "APP")]
     signing_helper: Option<PathBuf>,
@@ -124,6 +125,23 @@ pub struct VbmetaFlags {
 }
 
 impl VbmetaFlags {
+    /// Every file that these flags name.
+    pub fn inputs(&self) -> impl Iterator<Item = &Path> {
+        let single = [
+            &self.key,
+            &self.signing_helper,
+            &self.signing_helper_with_files,
+            &self.public_key_metadata,
+            &self.setup_rootfs_from_kernel,
+        ];
+        let chains = self.chain_partition.iter().chain(&self.chain_partition_do_not_use_ab);
+        (single.into_iter().flatten())
+            .chain(&self.include_descriptors_from_image)
+            .chain(chains.map(|chain| &chain.key))
+            .map(PathBuf::as_path)
+            .chain(self.prop_from_file.iter().map(|(_, path)| Path::new(path)))
+    }
+
     /// All but the signer, which the flags that only print do not need.
     pub fn unsigned(&self) -> Result<VbmetaSpec> {
         let mut spec = VbmetaSpec::default();

@@ -12,7 +12,8 @@ use images::avb::{HashtreeFooter, Helper, Signer, VbmetaSpec};
 use images::keys::PrivateKey;
 
 use super::target::patch_level;
-use crate::commands::avb::{print_line, refuse_overwriting, values};
+use crate::commands::avb::values;
+use crate::commands::outputs::{refuse_overwriting, summarise};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,7 +56,11 @@ impl MakePackage {
             self.images.iter().map(|argument| open(argument)).collect::<Result<_>>()?;
         refuse_overwriting(
             &self.output,
-            files.iter().map(|(_, file)| file.path()).chain(self.key.as_deref()),
+            files
+                .iter()
+                .map(|(_, file)| file.path())
+                .chain(self.key.as_deref())
+                .chain(self.signing_helper.as_deref()),
         )?;
         let signer = self.signer()?;
         let (mut signed, mut summaries) = (Vec::new(), Vec::new());
@@ -71,8 +76,8 @@ impl MakePackage {
             .with_message("compressing");
         images::dsu::write_package(&self.output, &entries, &|bytes| bar.inc(bytes))?;
         bar.finish_and_clear();
-        summaries.iter().try_for_each(print_line)?;
-        print_line(format_args!("Wrote {}", self.output.display()))
+        summaries.push(format!("Wrote {}", self.output.display()));
+        summarise(&self.output, &summaries)
     }
 
     fn signer(&self) -> Result<Option<Signer>> {

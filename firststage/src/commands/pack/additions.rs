@@ -38,6 +38,10 @@ pub struct Options {
 }
 
 impl Options {
+    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        self.fstab.iter().chain(&self.trust_key).chain(self.add.iter().map(|(file, _)| file))
+    }
+
     pub fn collect(
         &self,
         kind: ImageKind,

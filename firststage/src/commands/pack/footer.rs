@@ -59,8 +59,22 @@ impl<'a> OldFooter<'a> {
 }
 
 impl Options {
-    /// Signs an image that has no footer, if there is a key.
-    pub fn add(&self, image: Vec<u8>, usual_name: &str, summary: &mut Summary) -> Result<Vec<u8>> {
+    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        self.key.iter()
+    }
+
+    pub fn sets_size(&self) -> bool {
+        self.partition_size.is_some()
+    }
+
+    /// Signs an image that has no footer, if there is a key. `dump_size` is its partition's, where that is known.
+    pub fn add(
+        &self,
+        image: Vec<u8>,
+        usual_name: &str,
+        dump_size: Option<u64>,
+        summary: &mut Summary,
+    ) -> Result<Vec<u8>> {
         let Some(signer) = self.signer(Algorithm::None, summary)? else {
             ensure!(
                 self.partition_size.is_none(),
@@ -69,7 +83,7 @@ impl Options {
             return Ok(image);
         };
         let mut footer = HashFooter::new(self.partition_name.as_deref().unwrap_or(usual_name));
-        footer.partition_size = self.partition_size;
+        footer.partition_size = self.partition_size.or(dump_size);
         // A random salt would make each run's bytes differ.
         footer.salt = Some(HashKind::Sha256.digest(&[&image]));
         Ok(footer.sign_bytes(&image, &VbmetaSpec::signed_by(signer))?)

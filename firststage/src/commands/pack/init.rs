@@ -25,6 +25,10 @@ pub struct Options {
 }
 
 impl Options {
+    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        self.init.iter()
+    }
+
     pub fn choose(
         &self,
         image: &BootImage,

@@ -1,22 +1,23 @@
 //! `firststage pack`: puts the init into a boot image, and keeps everything else.
 
 mod additions;
+mod dump;
 mod footer;
 mod init;
 mod modules;
 mod new_image;
 mod ramdisks;
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use fstab::text::one_line;
 use ramdisk::{BootImage, Compression, MAX_UNPACKED_SIZE, Section};
 
 use self::footer::OldFooter;
 use self::ramdisks::Ramdisks;
+use super::outputs::{refuse_overwriting, summarise};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,12 +33,12 @@ Examples:
 /// Header fields, the other files with their modes, each archive and vendor ramdisk fragment, the
 /// bootconfig and the compression are kept. The same input always gives the same bytes.
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, args_override_self = true)]
 pub struct Args {
     /// The image to start from
     #[arg(required_unless_present = "new", conflicts_with = "new_image")]
     image: Option<PathBuf>,
-    /// Where to write the result; it may be IMAGE itself
+    /// Where to write the result; it may be IMAGE itself, or - for standard output
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
     #[command(flatten)]
@@ -84,40 +85,48 @@ struct Summary {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    let inputs = args.init.inputs().chain(args.additions.inputs()).chain(args.footer.inputs());
+    refuse_overwriting(&args.output, inputs.chain(args.new_image.inputs()))?;
     let mut summary = Summary::default();
     let packed = match &args.image {
         Some(path) => repack(&args, &read(path)?, &mut summary)
             .with_context(|| format!("cannot pack {}", path.display()))?,
         None => {
-            let mut image = args.new_image.build(args.compression.map(Into::into))?;
+            let mut image = args.new_image.build(args.compression.map(Into::into), &mut summary)?;
             fill(&args, &mut image, None, &mut summary)?;
-            args.footer.add(image.encode(), args.new_image.partition_name(), &mut summary)?
+            args.footer.add(image.encode(), args.new_image.partition_name(), None, &mut summary)?
         }
     };
     images::write_file(&args.output, &packed)?;
 
     summary.done.push(format!("wrote {} ({} bytes)", args.output.display(), packed.len()));
     summary.warnings.iter().for_each(|warning| note!("warning: {}", one_line(warning)));
-    let mut out = std::io::stdout().lock();
-    summary.done.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))?;
+    summarise(&args.output, &summary.done)?;
     Ok(ExitCode::SUCCESS)
 }
 
 fn repack(args: &Args, stored: &[u8], summary: &mut Summary) -> Result<Vec<u8>> {
-    let old_footer = OldFooter::find(stored)?;
-    let original = old_footer.as_ref().map_or(stored, OldFooter::image);
+    let is_sparse = stored.starts_with(&fs_mgr::sparse::MAGIC.to_le_bytes());
+    ensure!(!is_sparse, "it is a sparse image; expand it with simg2img first");
+    let (flashed, padding) = dump::split(stored)?;
+    let old_footer = OldFooter::find(flashed)?;
+    let original = old_footer.as_ref().map_or(flashed, OldFooter::image);
     let mut image = BootImage::parse(original)?;
     fill(args, &mut image, args.compression.map(Into::into), summary)?;
 
-    let mut packed = image.encode();
+    let packed = image.encode();
     if packed != original {
         warn_of_other_signatures(&image, summary);
-        keep_dump_size(&mut packed, &image, original.len(), summary);
     }
-    match old_footer {
+    let dump_size = padding.map(|padding| padding.partition_size as u64);
+    let mut packed = match old_footer {
         Some(old) => args.footer.renew(&old, packed, summary),
-        None => args.footer.add(packed, footer::partition_name(&image), summary),
+        None => args.footer.add(packed, footer::partition_name(&image), dump_size, summary),
+    }?;
+    if let Some(padding) = padding.filter(|_| !args.footer.sets_size()) {
+        padding.restore(&mut packed, summary);
     }
+    Ok(packed)
 }
 
 /// Puts the init and the other additions into the image's ramdisks.
@@ -127,7 +136,7 @@ fn fill(
     compression: Option<Compression>,
     summary: &mut Summary,
 ) -> Result<()> {
-    let mut ramdisks = Ramdisks::open(image, args.fragment.as_deref(), compression)?;
+    let mut ramdisks = Ramdisks::open(image, args.fragment.as_deref(), compression, summary)?;
     let mut files = Vec::new();
     files.extend(args.init.choose(image, ramdisks.tree(), summary)?);
     files.extend(args.additions.collect(image.kind(), ramdisks.tree(), summary)?);
@@ -144,21 +153,6 @@ fn warn_of_other_signatures(image: &BootImage, summary: &mut Summary) {
     } else if image.tail().starts_with(b"\x30\x82") {
         summary.warnings.push("the Verified Boot 1.0 signature is now stale".into());
     }
-}
-
-/// An image dumped from a partition ends in zeros. It keeps its size, so that it can be flashed.
-fn keep_dump_size(packed: &mut Vec<u8>, image: &BootImage, size: usize, summary: &mut Summary) {
-    let zeros = image.tail().iter().rev().take_while(|&&byte| byte == 0).count();
-    if zeros < image.page_size() as usize {
-        return;
-    }
-    let needed = packed.len() - zeros;
-    if needed > size {
-        summary.warnings.push(format!(
-            "the image now needs {needed} bytes, and the partition it was dumped from has {size}"
-        ));
-    }
-    packed.resize(size.max(needed), 0);
 }
 
 /// The whole of an input file.

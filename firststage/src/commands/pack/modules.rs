@@ -1,6 +1,6 @@
 //! Adding modules to those that a ramdisk has.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -21,18 +21,25 @@ pub fn collect(
     old: &Tree,
     summary: &mut Summary,
 ) -> Result<Vec<Addition>> {
-    let source = ModuleTree::open(folder)?;
+    let mut source = ModuleTree::open(folder)?;
+    source.borrow_from(old);
     let mut files: BTreeMap<String, Vec<u8>> = BTreeMap::new();
     for (list, names) in load_lists(&source, names)? {
         let mut chosen = Tree::new();
-        source.select(&names)?.add_to(&mut chosen)?;
+        let set = source.select(&names)?;
+        set.add_to(&mut chosen)?;
+        let renewed: HashSet<String> = set
+            .modules()
+            .map(|(file, _)| canonical_name(file))
+            .filter(|name| source.has(name))
+            .collect();
         for name in chosen.list(FOLDER).unwrap_or_default() {
             let data = chosen.read(&format!("{FOLDER}/{name}")).unwrap_or_default();
             let path = format!("{FOLDER}/{}", if name == LOAD_LISTS[0] { list } else { name });
             let before = files.get(&path).map(Vec::as_slice).or(old.read(&path));
             let data = match before.filter(|_| !name.ends_with(".ko")) {
                 Some(before) => {
-                    merge(before, data).with_context(|| format!("cannot merge {path}"))?
+                    merge(before, data, &renewed).with_context(|| format!("cannot merge {path}"))?
                 }
                 None => data.to_vec(),
             };
@@ -62,25 +69,36 @@ fn load_lists(source: &ModuleTree, names: &[String]) -> Result<Vec<(&'static str
     Ok(lists)
 }
 
-/// The old lines in their order, and then the new. A module's line in `modules.dep` or a load list
-/// takes the place of its old one.
-fn merge(old: &[u8], new: &[u8]) -> Result<Vec<u8>> {
-    let subject = |line: &str| match line.split_ascii_whitespace().next().unwrap_or_default() {
-        first if first.ends_with(':') || first == line.trim_ascii() => {
-            canonical_name(first.trim_end_matches(':'))
+/// What a line is about: its keyword and module, or for an alias or a comment, all of it.
+fn subject(line: &str) -> (&str, String) {
+    match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+        [keyword @ ("options" | "softdep" | "blocklist"), module, ..] => {
+            (keyword, canonical_name(module))
         }
-        _ => line.trim_ascii().to_owned(),
-    };
+        [first, ..] if first.ends_with(':') => (":", canonical_name(first.trim_end_matches(':'))),
+        [only] => ("load", canonical_name(only)),
+        _ => ("", line.trim_ascii().to_owned()),
+    }
+}
+
+/// The old lines in their order, and then the new. Where both have lines on one subject, the new take the place of the
+/// old. Only the `renewed` modules get other dependencies, and they lose the soft ones that they no longer have.
+fn merge(old: &[u8], new: &[u8], renewed: &HashSet<String>) -> Result<Vec<u8>> {
     let (old, new) = (decode(old)?.text, decode(new)?.text);
-    let mut lines: Vec<_> = old.lines().collect();
-    let places: HashMap<_, _> =
-        lines.iter().enumerate().map(|(at, line)| (subject(line), at)).collect();
-    for line in new.lines() {
-        match places.get(&subject(line)) {
-            Some(&at) => lines[at] = line,
-            None => lines.push(line),
+    let mut groups: HashMap<_, Vec<&str>> = HashMap::new();
+    new.lines().for_each(|line| groups.entry(subject(line)).or_default().push(line));
+    let mut lines = Vec::new();
+    for line in old.lines() {
+        let about = subject(line);
+        let is_dependency = [":", "softdep"].contains(&about.0);
+        let is_renewed = renewed.contains(&about.1);
+        match groups.get_mut(&about).map(std::mem::take) {
+            Some(group) if is_renewed || !is_dependency => lines.extend(group),
+            None if is_renewed && is_dependency => {}
+            _ => lines.push(line),
         }
     }
+    lines.extend(new.lines().flat_map(|line| groups.remove(&subject(line))).flatten());
     Ok(lines.into_iter().flat_map(|line| [line, "\n"]).collect::<String>().into())
 }
 

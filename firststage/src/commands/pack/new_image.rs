@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use ramdisk::{Addresses, BootImage, Compression, ImageKind, OsVersion, Ramdisk, Section, Tree};
 
-use super::read;
+use super::{Summary, read};
 use crate::commands::avb::values::number;
 
 #[derive(clap::Args)]
@@ -22,8 +22,11 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// A ramdisk or a folder to start from [default: only the mount points]
-    #[arg(long, alias = "vendor_ramdisk", value_name = "FILE|FOLDER")]
+    #[arg(long, value_name = "FILE|FOLDER")]
     ramdisk: Option<PathBuf>,
+    /// In place of --ramdisk, for vendor_boot only
+    #[arg(long, alias = "vendor_ramdisk", value_name = "FILE|FOLDER")]
+    vendor_ramdisk: Option<PathBuf>,
     /// A second-stage bootloader (versions 0 to 2)
     #[arg(long, value_name = "FILE")]
     second: Option<PathBuf>,
@@ -37,14 +40,11 @@ pub struct Options {
     #[arg(long, alias = "vendor_bootconfig", value_name = "FILE")]
     bootconfig: Option<PathBuf>,
     /// The kernel command line
-    #[arg(
-        long,
-        alias = "vendor_cmdline",
-        value_name = "TEXT",
-        default_value = "",
-        hide_default_value = true
-    )]
-    cmdline: String,
+    #[arg(long, value_name = "TEXT")]
+    cmdline: Option<String>,
+    /// In place of --cmdline, for vendor_boot only
+    #[arg(long, alias = "vendor_cmdline", value_name = "TEXT")]
+    vendor_cmdline: Option<String>,
     /// The board's name
     #[arg(long, value_name = "NAME")]
     board: Option<String>,
@@ -55,7 +55,7 @@ pub struct Options {
     #[arg(long, alias = "os_patch_level", value_name = "YYYY-MM")]
     os_patch_level: Option<String>,
     /// [default: 2048; 4096 in a boot image from version 3]
-    #[arg(long, value_name = "BYTES")]
+    #[arg(long, value_name = "BYTES", value_parser = number::<u32>)]
     pagesize: Option<u32>,
     /// The address that the offsets count from
     #[arg(long, value_name = "ADDRESS", value_parser = number::<u64>, default_value = "0x10000000")]
@@ -86,6 +86,20 @@ enum Kind {
 }
 
 impl Options {
+    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        [
+            &self.kernel,
+            &self.ramdisk,
+            &self.vendor_ramdisk,
+            &self.second,
+            &self.recovery_dtbo,
+            &self.dtb,
+            &self.bootconfig,
+        ]
+        .into_iter()
+        .flatten()
+    }
+
     pub fn partition_name(&self) -> &'static str {
         match self.new {
             Some(Kind::InitBoot) => "init_boot",
@@ -94,7 +108,11 @@ impl Options {
         }
     }
 
-    pub fn build(&self, compression: Option<Compression>) -> Result<BootImage> {
+    pub fn build(
+        &self,
+        compression: Option<Compression>,
+        summary: &mut Summary,
+    ) -> Result<BootImage> {
         let version = self.header_version;
         let is_vendor = self.new == Some(Kind::VendorBoot);
         let kind = if is_vendor { ImageKind::VendorBoot } else { ImageKind::Boot };
@@ -108,20 +126,38 @@ impl Options {
                 "init_boot has header version 4 and no kernel"
             );
         }
-        let default_page_size = if version >= 3 && !is_vendor { 4096 } else { 2048 };
-        let mut image = BootImage::new(kind, version, self.pagesize.unwrap_or(default_page_size))?;
+        // One call of mkbootimg makes both boot and vendor_boot, and each takes only its own flags.
+        let is_generic = version >= 3 && !is_vendor;
+        let mut takes = |applies: bool, flag: &str, is_given: bool| {
+            if is_given && !applies {
+                let name = self.partition_name();
+                summary.warnings.push(format!(
+                    "--{flag} is left out: {name} of version {version} has no place for it"
+                ));
+            }
+            is_given && applies
+        };
+        let page_size =
+            self.pagesize.filter(|size| takes(!is_generic || *size == 4096, "pagesize", true));
+        let mut image = BootImage::new(
+            kind,
+            version,
+            page_size.unwrap_or(if is_generic { 4096 } else { 2048 }),
+        )?;
 
-        for (section, path) in [
-            (Section::Kernel, &self.kernel),
-            (Section::Second, &self.second),
-            (Section::RecoveryDtbo, &self.recovery_dtbo),
-            (Section::Dtb, &self.dtb),
+        for (section, flag, path, applies) in [
+            (Section::Kernel, "kernel", &self.kernel, !is_vendor),
+            (Section::Second, "second", &self.second, true),
+            (Section::RecoveryDtbo, "recovery-dtbo", &self.recovery_dtbo, true),
+            (Section::Dtb, "dtb", &self.dtb, !is_generic),
         ] {
-            if let Some(path) = path {
+            if let Some(path) = path.as_ref().filter(|_| takes(applies, flag, true)) {
                 image.set_section(section, read(path)?)?;
             }
         }
-        if let Some(path) = &self.bootconfig {
+        if let Some(path) =
+            self.bootconfig.as_ref().filter(|_| takes(is_vendor, "bootconfig", true))
+        {
             let mut text =
                 fstab::text::decode(&read(path)?).context("cannot read the bootconfig")?.text;
             // The bootloader appends its own lines.
@@ -130,20 +166,34 @@ impl Options {
             }
             image.set_section(Section::Bootconfig, text.into())?;
         }
-        image.set_section(Section::Ramdisk, self.first_ramdisk(compression)?)?;
-        image.set_cmdline(&self.cmdline)?;
+        let ramdisk =
+            self.vendor_ramdisk.as_ref().filter(|_| takes(is_vendor, "vendor-ramdisk", true));
+        let ramdisk = self.first_ramdisk(ramdisk.or(self.ramdisk.as_ref()), compression)?;
+        image.set_section(Section::Ramdisk, ramdisk)?;
+        let cmdline =
+            self.vendor_cmdline.as_ref().filter(|_| takes(is_vendor, "vendor-cmdline", true));
+        image.set_cmdline(cmdline.or(self.cmdline.as_ref()).map_or("", String::as_str))?;
         image.set_addresses(self.addresses()?);
-        if let Some(board) = &self.board {
+        if let Some(board) = self.board.as_ref().filter(|_| takes(!is_generic, "board", true)) {
             image.set_board(board)?;
         }
-        if self.os_version.is_some() || self.os_patch_level.is_some() {
-            image.set_os_version(self.os_version()?)?;
+        if takes(!is_vendor, "os-version", self.os_version.is_some())
+            | takes(!is_vendor, "os-patch-level", self.os_patch_level.is_some())
+        {
+            image.set_os_version(self.os_version(summary)?)?;
+        }
+        if version == 2 && self.dtb.is_none() {
+            summary.warnings.push("a boot image of version 2 usually needs --dtb".into());
         }
         Ok(image)
     }
 
-    fn first_ramdisk(&self, compression: Option<Compression>) -> Result<Vec<u8>> {
-        let tree = match &self.ramdisk {
+    fn first_ramdisk(
+        &self,
+        source: Option<&PathBuf>,
+        compression: Option<Compression>,
+    ) -> Result<Vec<u8>> {
+        let tree = match source {
             Some(folder) if folder.is_dir() => Tree::from_folder(folder)?,
             Some(file) => {
                 ensure!(
@@ -174,11 +224,18 @@ impl Options {
         Ok(addresses)
     }
 
-    fn os_version(&self) -> Result<OsVersion> {
+    fn os_version(&self, summary: &mut Summary) -> Result<OsVersion> {
         let mut version = OsVersion::default();
-        if let Some(text) = &self.os_version {
-            let release =
-                three_numbers(text, '.').and_then(|release| version.with_release(release));
+        if let Some(name) =
+            self.os_version.as_ref().filter(|text| text.starts_with(char::is_alphabetic))
+        {
+            summary
+                .warnings
+                .push(format!("--os-version {name} is a code name, and is stored as 0"));
+        } else if let Some(text) = &self.os_version {
+            // As in 12L.
+            let release = three_numbers(text.trim_end_matches(char::is_alphabetic), '.')
+                .and_then(|release| version.with_release(release));
             version = release
                 .with_context(|| format!("--os-version {text}: expected A.B.C, each below 128"))?;
         }

@@ -1,7 +1,13 @@
 //! An image's ramdisks, and which of them gets each file.
 
+use std::collections::HashMap;
+
 use anyhow::{Context, Result, bail, ensure};
-use ramdisk::{BootImage, Compression, FragmentKind, NodeKind, Ramdisk, Tree};
+use ramdisk::cpio::MAX_ENTRIES;
+use ramdisk::{
+    BootImage, Compression, FragmentKind, MAX_UNPACKED_SIZE, NodeKind, Ramdisk, RamdiskError,
+    Section, Tree,
+};
 
 use super::Summary;
 
@@ -35,11 +41,12 @@ impl Ramdisks {
         image: &mut BootImage,
         named: Option<&str>,
         compression: Option<Compression>,
+        summary: &mut Summary,
     ) -> Result<Self> {
         let is_empty = image.fragments().iter().all(|fragment| fragment.data.is_empty());
         match (is_empty, compression) {
             (true, Some(compression)) => {
-                image.set_fragment(0, Ramdisk::new(&Tree::skeleton(), compression).encode()?)?;
+                add_first_ramdisk(image, compression, summary)?;
             }
             (true, None) => bail!(
                 "it has no ramdisk, so the device takes its init from init_boot, or from system; \
@@ -79,10 +86,33 @@ impl Ramdisks {
 
     fn add_target(&mut self, index: usize, label: String, stored: &[u8]) -> Result<()> {
         let unreadable = || format!("cannot read the ramdisk{label}");
-        let ramdisk = Ramdisk::parse(stored).with_context(unreadable)?;
+        let (ramdisk, fault) = Ramdisk::parse_prefix(stored, MAX_UNPACKED_SIZE - self.totals().0);
+        match fault {
+            Some(RamdiskError::TooLarge { .. }) => {
+                Err(RamdiskError::TooLarge { limit: MAX_UNPACKED_SIZE })
+            }
+            fault => fault.map_or(Ok(()), Err),
+        }
+        .with_context(unreadable)?;
         let before = ramdisk.tree().with_context(unreadable)?;
         self.merged.unpack(&ramdisk)?;
         self.targets.push(Target { index, label, ramdisk, before, additions: Tree::new() });
+        self.check_limits()
+    }
+
+    /// The bytes and the entries of all fragments, since the limits are for the whole image.
+    fn totals(&self) -> (usize, usize) {
+        let all = || self.targets.iter().map(|target| &target.ramdisk);
+        (all().map(Ramdisk::content_size).sum(), all().map(Ramdisk::entry_count).sum())
+    }
+
+    fn check_limits(&self) -> Result<()> {
+        let (size, entries) = self.totals();
+        ensure!(size <= MAX_UNPACKED_SIZE, RamdiskError::TooLarge { limit: MAX_UNPACKED_SIZE });
+        ensure!(
+            entries <= MAX_ENTRIES,
+            "the ramdisk would have {entries} entries; the limit is {MAX_ENTRIES}"
+        );
         Ok(())
     }
 
@@ -96,10 +126,17 @@ impl Ramdisks {
     pub fn put(&mut self, files: Vec<Addition>, summary: &mut Summary) -> Result<()> {
         let first = self.targets.iter().find(|target| !target.ramdisk.segments().is_empty());
         let first = first.unwrap_or(&self.targets[0]).index;
-        for file in files {
+        let mut given = HashMap::new();
+        for file in &files {
             // Another fragment's symlink may lie on the way.
             self.merged.add_file(&file.path, file.permissions, [])?;
             let path = self.merged.resolve(&file.path, false).context("the path is too deep")?;
+            if let Some(earlier) = given.insert(path.clone(), &file.data) {
+                let advice =
+                    if path == "/init" { "use --init for the init" } else { "rename one of them" };
+                ensure!(*earlier == file.data, "two different files would become {path}; {advice}");
+                continue;
+            }
             let is_new = self.targets.iter().all(|target| target.before.get_link(&path).is_none());
             for target in &mut self.targets {
                 let verb = match target.before.get_link(&path).map(|node| &node.kind) {
@@ -116,15 +153,18 @@ impl Ramdisks {
         Ok(())
     }
 
-    pub fn store(self, image: &mut BootImage) -> Result<()> {
+    pub fn store(mut self, image: &mut BootImage) -> Result<()> {
         // An empty fragment that gets files must be compressed as the others are, for lz4's sake.
         let filled = image.fragments().into_iter().find(|fragment| !fragment.data.is_empty());
         let usual = filled.map_or(Compression::Gzip, |fragment| Compression::detect(fragment.data));
-        for mut target in self.targets {
+        for target in &mut self.targets {
             if target.ramdisk.segments().is_empty() && target.additions.iter().next().is_some() {
                 target.ramdisk = Ramdisk::new(&Tree::new(), usual);
             }
             target.ramdisk.overlay(&target.additions)?;
+        }
+        self.check_limits()?;
+        for target in self.targets {
             let mut stored = target.ramdisk.encode()?;
             // The kernel finds an uncompressed archive only on a multiple of four bytes.
             let fragments = image.fragments();
@@ -139,4 +179,29 @@ impl Ramdisks {
         }
         Ok(())
     }
+}
+
+/// Also fills in what the header says of a ramdisk.
+fn add_first_ramdisk(
+    image: &mut BootImage,
+    compression: Compression,
+    summary: &mut Summary,
+) -> Result<()> {
+    /// mkbootimg's default offset of the ramdisk, less that of the kernel.
+    const AFTER_KERNEL: u32 = 0x100_0000 - 0x8000;
+    let stored = Ramdisk::new(&Tree::skeleton(), compression).encode()?;
+    if image.fragments().is_empty() {
+        image.set_section(Section::Ramdisk, stored)?;
+    } else {
+        image.set_fragment(0, stored)?;
+    }
+    if let Some(mut addresses) = image.addresses().filter(|addresses| addresses.ramdisk == 0) {
+        addresses.ramdisk = addresses.kernel.wrapping_add(AFTER_KERNEL);
+        summary.warnings.push(format!(
+            "the image had no load address for a ramdisk, and now has mkbootimg's default, {:#x}",
+            addresses.ramdisk
+        ));
+        image.set_addresses(addresses);
+    }
+    Ok(())
 }

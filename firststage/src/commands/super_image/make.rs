@@ -10,8 +10,8 @@ use images::super_image::{
     BlockDevice, Format, Group, Layout, Partition, write_empty, write_image,
 };
 
-use crate::commands::avb::refuse_overwriting;
 use crate::commands::avb::values::number;
+use crate::commands::outputs::refuse_overwriting;
 
 const EXAMPLES: &str = "\
 Examples:

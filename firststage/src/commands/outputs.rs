@@ -1,0 +1,31 @@
+//! What all commands that write a file have in common.
+
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use fstab::text::one_line;
+use images::Output;
+
+/// Stops a slip of the keyboard from replacing a key or an image with what was made from it.
+pub fn refuse_overwriting(
+    output: &Path,
+    inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+) -> Result<()> {
+    let identity = |path: &Path| {
+        let file = path.metadata().ok().filter(|file| file.is_file())?;
+        Some((file.dev(), file.ino()))
+    };
+    let Some(target) = identity(output) else { return Ok(()) };
+    let is_input = inputs.into_iter().any(|input| identity(input.as_ref()) == Some(target));
+    ensure!(!is_input, "the output {} is also an input; choose another name", output.display());
+    Ok(())
+}
+
+/// Tells what was done, on standard error where `output` has taken standard output.
+pub fn summarise(output: &Path, lines: &[String]) -> Result<()> {
+    let mut out: Box<dyn Write> =
+        if Output::is_stdout(output) { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+    Ok(lines.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))?)
+}
