@@ -1,6 +1,6 @@
 //! The allocator of a process that lives for a moment: small blocks are reused, and never given back to the kernel.
 //!
-//! musl's own maps and unmaps pages as blocks come and go, and takes several times as long over a boot.
+//! musl's own maps and unmaps pages as blocks come and go, which costs system calls and page faults.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
