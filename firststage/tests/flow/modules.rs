@@ -63,6 +63,16 @@ fn a_soft_dependency_that_needs_a_module_on_its_way_loads_after_it() {
         .file("/lib/modules/modules.softdep", "softdep base post: extra\n")
         .file("/lib/modules/modules.load", "listed.ko");
     assert_eq!(loaded(&rig), ["base", "listed", "extra"]);
+
+    // A list that was written by hand names only the direct dependencies.
+    let indirect = rig
+        .modules(ROOT, &["base", "listed", "between", "extra"])
+        .file(
+            "/lib/modules/modules.dep",
+            "base.ko:\nlisted.ko: base.ko\nbetween.ko: listed.ko\nextra.ko: between.ko\n",
+        )
+        .file("/lib/modules/modules.load", "listed.ko\nextra.ko");
+    assert_eq!(loaded(&indirect), ["base", "listed", "between", "extra"]);
 }
 
 #[test]

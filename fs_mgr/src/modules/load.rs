@@ -76,7 +76,7 @@ fn load_folder(world: &dyn World, request: &Request<'_>, folder: &str) -> Outcom
             text => text.ok(),
         });
     let mut progress = BTreeMap::new();
-    progress.extend(index.modules.keys().map(|name| (name.as_str(), Progress::default())));
+    progress.extend(index.modules.keys().map(|name| (name.as_str(), Inserted::new())));
     let loader = Loader {
         world,
         params: request.params,
@@ -101,19 +101,15 @@ fn load_folder(world: &dyn World, request: &Request<'_>, folder: &str) -> Outcom
     loader.outcome.into_inner().unwrap_or_else(PoisonError::into_inner)
 }
 
-#[derive(Default)]
-struct Progress {
-    /// A second thread that needs the module waits here. Only the system call runs inside, so waits form no cycle.
-    inserted: OnceLock<Result<(), Failure>>,
-    unmet: OnceLock<Failure>,
-}
+/// A second thread that needs the module waits here. Only the system call runs inside, so waits form no cycle.
+type Inserted = OnceLock<Result<(), Failure>>;
 
 struct Loader<'a> {
     world: &'a dyn World,
     params: &'a fstab::Params,
     folder: &'a str,
     index: &'a Index,
-    progress: BTreeMap<&'a str, Progress>,
+    progress: BTreeMap<&'a str, Inserted>,
     alone: RwLock<()>,
     outcome: Mutex<Outcome>,
 }
@@ -125,6 +121,8 @@ struct Trail<'a> {
     waiting: Vec<&'a str>,
     /// `post:` soft dependencies that failed, perhaps because they need one of those.
     postponed: Vec<&'a str>,
+    /// The modules that lack a dependency, so that none is tried twice. Once nothing waits, they may have it.
+    unmet: BTreeMap<&'a str, Failure>,
 }
 
 impl<'a> Loader<'a> {
@@ -133,6 +131,7 @@ impl<'a> Loader<'a> {
         let result = self.by_any_name(name, &mut trail);
         while !trail.postponed.is_empty() {
             for wish in std::mem::take(&mut trail.postponed) {
+                trail.unmet.clear();
                 let _ = self.by_any_name(wish, &mut trail);
             }
         }
@@ -167,7 +166,7 @@ impl<'a> Loader<'a> {
             |reason: &str| Err(Failure { module: name.to_owned(), reason: reason.to_owned() });
         let Some(progress) = self.progress.get(name) else { return fail("it is unknown") };
         if let Some(done) =
-            progress.inserted.get().cloned().or_else(|| progress.unmet.get().cloned().map(Err))
+            progress.get().cloned().or_else(|| trail.unmet.get(name).cloned().map(Err))
         {
             return done;
         } else if module.blocked {
@@ -178,9 +177,9 @@ impl<'a> Loader<'a> {
             return fail("it ends a chain of more than 256 dependencies");
         }
         trail.waiting.push(name);
-        let result = self.needs(module, progress, trail).and_then(|()| {
+        let result = self.needs(name, module, trail).and_then(|()| {
             module.before.iter().for_each(|wish| _ = self.by_any_name(wish, trail));
-            progress.inserted.get_or_init(|| self.insert(name, module, path)).clone()
+            progress.get_or_init(|| self.insert(name, module, path)).clone()
         });
         if result.is_ok() {
             for wish in &module.after {
@@ -193,19 +192,11 @@ impl<'a> Loader<'a> {
         result
     }
 
-    fn needs(
-        &self,
-        module: &Module,
-        progress: &Progress,
-        trail: &mut Trail<'a>,
-    ) -> Result<(), Failure> {
+    fn needs(&self, name: &'a str, module: &Module, trail: &mut Trail<'a>) -> Result<(), Failure> {
         // What needs a module that is still waiting on its soft dependencies may well load later.
         let early = |need: &String| {
             trail.waiting.contains(&need.as_str())
-                && self
-                    .progress
-                    .get(need.as_str())
-                    .is_some_and(|need| need.inserted.get().is_none())
+                && self.progress.get(need.as_str()).is_some_and(|need| need.get().is_none())
         };
         if let Some(need) = module.needs.iter().find(|need| early(need)) {
             return Err(Failure {
@@ -218,7 +209,7 @@ impl<'a> Loader<'a> {
             .iter()
             .rev()
             .try_for_each(|need| self.by_any_name(need, trail))
-            .inspect_err(|failure| _ = progress.unmet.set(failure.clone()))
+            .inspect_err(|failure| _ = trail.unmet.insert(name, failure.clone()))
     }
 
     fn insert(&self, name: &str, module: &Module, path: &str) -> Result<(), Failure> {
