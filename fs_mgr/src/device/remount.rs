@@ -135,7 +135,7 @@ fn create(
     // Only the other slot's own metadata knows where an update has put its partitions.
     let other = fstab::other_slot(slot);
     let shares_super = !other.is_empty() && device.super_name(other) == device.super_name(slot);
-    let others = shares_super.then(|| store::read(device, other).ok()).flatten();
+    let others = shares_super.then(|| store::read_if_valid(device, other)).transpose()?.flatten();
     let mut reserved = others.map(|others| others.partitions).unwrap_or_default();
     reserved.retain(|partition| !partition.name.ends_with(slot));
     let mut layout = Layout { metadata: running, reserved };

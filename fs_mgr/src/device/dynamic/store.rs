@@ -14,6 +14,25 @@ pub(in crate::device) fn read(device: &Device<'_>, suffix: &str) -> Result<Metad
     Ok(metadata)
 }
 
+/// `None` for a slot that has no valid metadata, and so owns no space. Of one that cannot be read, that is not known.
+pub(in crate::device) fn read_if_valid(
+    device: &Device<'_>,
+    suffix: &str,
+) -> Result<Option<Metadata>, Error> {
+    fn is_unreadable(error: &lp::Error) -> bool {
+        match error {
+            lp::Error::BothCopies { primary, backup, .. } => {
+                is_unreadable(primary) || is_unreadable(backup)
+            }
+            other => matches!(other, lp::Error::Io(_)),
+        }
+    }
+    match read(device, suffix) {
+        Err(Error::Metadata { source, .. }) if !is_unreadable(&source) => Ok(None),
+        read => read.map(Some),
+    }
+}
+
 /// Replaces both copies of a slot's metadata, so that after a power cut readers find the old or the new.
 pub(in crate::device) fn write(
     device: &Device<'_>,
