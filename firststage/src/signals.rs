@@ -16,7 +16,9 @@ pub fn survive_file_size_limit() {
 pub fn uninterrupted<T>(change: impl FnOnce() -> T) -> io::Result<T> {
     let received = Arc::new(AtomicUsize::new(0));
     let signals = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
-    for (place, signal) in (1..).zip(signals) {
+    let ignored = ignored_signals().unwrap_or(0);
+    for (place, signal) in (1..).zip(signals).filter(|(_, signal)| ignored >> (signal - 1) & 1 == 0)
+    {
         flag::register_usize(signal, received.clone(), place)?;
     }
     let result = change();
@@ -24,4 +26,11 @@ pub fn uninterrupted<T>(change: impl FnOnce() -> T) -> io::Result<T> {
         low_level::emulate_default_handler(signals[index])?;
     }
     Ok(result)
+}
+
+/// A bit for each signal that the caller has had ignored, as `nohup` does.
+fn ignored_signals() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("SigIgn:"))?.trim(), 16)
+        .ok()
 }

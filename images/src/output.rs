@@ -45,7 +45,10 @@ impl Output {
 
     /// Whether `path` names standard output.
     pub fn is_stdout(path: &Path) -> bool {
-        STDOUT.iter().any(|name| path == Path::new(name))
+        let steps = std::iter::successors(Some(path.to_owned()), |step| {
+            Some(folder_of(step).join(step.read_link().ok()?))
+        });
+        steps.take(MAX_LINKS).any(|step| STDOUT.iter().any(|name| step == Path::new(name)))
     }
 
     fn start(path: &Path) -> io::Result<Self> {

@@ -17,9 +17,19 @@ pub fn refuse_overwriting(
         let file = path.metadata().ok().filter(|file| file.is_file())?;
         Some((file.dev(), file.ino()))
     };
-    let Some(target) = identity(output) else { return Ok(()) };
-    let is_input = inputs.into_iter().any(|input| identity(input.as_ref()) == Some(target));
-    ensure!(!is_input, "the output {} is also an input; choose another name", output.display());
+    let (target, shown) = (identity(output), output.display());
+    for input in inputs {
+        let input = input.as_ref();
+        ensure!(
+            target.is_none() || identity(input) != target,
+            "the output {shown} is also an input; choose another name"
+        );
+        ensure!(
+            Output::is_stdout(output) || !lies_in(output, input),
+            "the output {shown} lies in the input {}; put it elsewhere",
+            input.display()
+        );
+    }
     Ok(())
 }
 
@@ -28,4 +38,10 @@ pub fn summarise(output: &Path, lines: &[String]) -> Result<()> {
     let mut out: Box<dyn Write> =
         if Output::is_stdout(output) { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     Ok(lines.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))?)
+}
+
+/// Whether `output`, which need not exist yet, is somewhere below `folder`.
+pub fn lies_in(output: &Path, folder: &Path) -> bool {
+    let above = || std::path::absolute(output).ok()?.parent()?.canonicalize().ok();
+    folder.canonicalize().is_ok_and(|folder| above().is_some_and(|above| above.starts_with(folder)))
 }

@@ -43,3 +43,27 @@ fn the_folders_lists_count_and_replace_what_the_image_said_of_those_modules() {
     assert_eq!(list(&work, "softdep"), "softdep base post: extra\n");
     assert_eq!(list(&work, "dep"), dependencies);
 }
+
+#[test]
+fn a_boot_mode_keeps_the_modules_that_it_loaded_through_the_usual_list() {
+    let work = Work::new();
+    work.run(&format!(
+        r"{MODULE}
+          for name in one/disk one/battery two/usb two/screen; do module $name.ko depends=; done
+          echo disk.ko >one/modules.load; echo battery.ko >one/modules.load.charger
+          echo usb.ko >two/modules.load; echo screen.ko >two/modules.load.recovery
+          firststage pack --new init_boot --init init --modules one -o boot.img
+          firststage pack boot.img --keep-init --modules two -o boot.img"
+    ));
+    assert_eq!(list(&work, "load"), "disk.ko\nusb.ko\n");
+    assert_eq!(list(&work, "load.recovery"), "disk.ko\nscreen.ko\n");
+    assert_eq!(list(&work, "load.charger"), "battery.ko\nusb.ko\n");
+    work.assert_refused(
+        "firststage pack boot.img --keep-init --modules two -o two/usb.ko",
+        "is also an input",
+    );
+    work.assert_refused(
+        "firststage pack --new init_boot --keep-init --ramdisk one -o one/out.img",
+        "lies in",
+    );
+}

@@ -70,7 +70,7 @@ fn an_interrupt_waits_until_an_image_that_is_signed_in_place_is_whole() {
     work.run(&format!("seq 99999 | head -c 65536 >system.img || true; {sign}"));
     for (signal, code) in [("HUP", 129), ("TERM", 143)] {
         let inject = format!(
-            "strace -o /dev/null -P $PWD/system.img -e inject=pwrite64:signal={signal}:when=1"
+            "env --default-signal strace -o /dev/null -P $PWD/system.img -e inject=pwrite64:signal={signal}:when=1"
         );
         let script = format!("status=0; {inject} {sign} || status=$?; test $status = {code}");
         work.run(&format!("{script}; firststage avb verify_image --image system.img"));

@@ -10,6 +10,7 @@ use ramdisk::{ImageKind, Tree};
 
 use super::ramdisks::Addition;
 use super::{Summary, modules, read};
+use crate::commands::outputs::lies_in;
 
 /// The root of a normal boot, where the ramdisk is the recovery's too.
 const NORMAL_BOOT_ROOT: &str = "/first_stage_ramdisk";
@@ -38,6 +39,13 @@ pub struct Options {
 }
 
 impl Options {
+    /// Whether `output` is a module or a list in the folder of modules.
+    pub fn reads_as_module(&self, output: &Path) -> bool {
+        let name = file_name(output);
+        (name.contains(".ko") || name.starts_with("modules."))
+            && self.modules.iter().any(|folder| lies_in(output, folder))
+    }
+
     pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
         self.fstab.iter().chain(&self.trust_key).chain(self.add.iter().map(|(file, _)| file))
     }

@@ -91,8 +91,14 @@ impl Options {
 
     /// Gives `image` the old footer's salt, properties and rollback index with its own hash. A
     /// signed footer stays as it is if there is no key.
-    pub fn renew(&self, old: &OldFooter, image: Vec<u8>, summary: &mut Summary) -> Result<Vec<u8>> {
-        let size = self.partition_size.unwrap_or(old.stored.len() as u64);
+    pub fn renew(
+        &self,
+        old: &OldFooter,
+        image: Vec<u8>,
+        dump_size: Option<u64>,
+        summary: &mut Summary,
+    ) -> Result<Vec<u8>> {
+        let size = self.partition_size.or(dump_size).unwrap_or(old.stored.len() as u64);
         let is_changed = image != old.image;
         if !is_changed && self.key.is_none() && self.partition_size.is_none() {
             return Ok(old.stored.to_vec());

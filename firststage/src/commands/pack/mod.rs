@@ -87,6 +87,11 @@ struct Summary {
 pub fn run(args: Args) -> Result<ExitCode> {
     let inputs = args.init.inputs().chain(args.additions.inputs()).chain(args.footer.inputs());
     refuse_overwriting(&args.output, inputs.chain(args.new_image.inputs()))?;
+    ensure!(
+        !args.additions.reads_as_module(&args.output),
+        "the output {} is also an input; choose another name",
+        args.output.display()
+    );
     let mut summary = Summary::default();
     let packed = match &args.image {
         Some(path) => repack(&args, &read(path)?, &mut summary)
@@ -120,7 +125,7 @@ fn repack(args: &Args, stored: &[u8], summary: &mut Summary) -> Result<Vec<u8>> 
     }
     let dump_size = padding.map(|padding| padding.partition_size as u64);
     let mut packed = match old_footer {
-        Some(old) => args.footer.renew(&old, packed, summary),
+        Some(old) => args.footer.renew(&old, packed, dump_size, summary),
         None => args.footer.add(packed, footer::partition_name(&image), dump_size, summary),
     }?;
     if let Some(padding) = padding.filter(|_| !args.footer.sets_size()) {

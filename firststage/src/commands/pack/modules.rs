@@ -24,7 +24,7 @@ pub fn collect(
     let mut source = ModuleTree::open(folder)?;
     source.borrow_from(old);
     let mut files: BTreeMap<String, Vec<u8>> = BTreeMap::new();
-    for (list, names) in load_lists(&source, names)? {
+    for (list, names) in load_lists(&source, names, old)? {
         let mut chosen = Tree::new();
         let set = source.select(&names)?;
         set.add_to(&mut chosen)?;
@@ -37,6 +37,9 @@ pub fn collect(
             let data = chosen.read(&format!("{FOLDER}/{name}")).unwrap_or_default();
             let path = format!("{FOLDER}/{}", if name == LOAD_LISTS[0] { list } else { name });
             let before = files.get(&path).map(Vec::as_slice).or(old.read(&path));
+            // A mode that had no list of its own loaded the usual one.
+            let usual = || old.read(&format!("{FOLDER}/{name}")).filter(|_| name == LOAD_LISTS[0]);
+            let before = before.or_else(usual);
             let data = match before.filter(|_| !name.ends_with(".ko")) {
                 Some(before) => {
                     merge(before, data, &renewed).with_context(|| format!("cannot merge {path}"))?
@@ -55,16 +58,25 @@ pub fn collect(
     Ok(files.into_iter().map(|(path, data)| Addition { path, permissions: 0o644, data }).collect())
 }
 
-fn load_lists(source: &ModuleTree, names: &[String]) -> Result<Vec<(&'static str, Vec<String>)>> {
-    if !names.is_empty() {
-        return Ok(vec![(LOAD_LISTS[0], names.to_vec())]);
-    }
-    let mut lists = Vec::new();
+/// What to add for each boot mode that the folder or the `old` ramdisk has a list for.
+fn load_lists(
+    source: &ModuleTree,
+    names: &[String],
+    old: &Tree,
+) -> Result<Vec<(&'static str, Vec<String>)>> {
+    let mut lists: Vec<(_, Vec<String>)> = Vec::new();
     for list in LOAD_LISTS {
-        if let Some(bytes) = source.index_file(list)? {
-            let text = decode(&bytes).with_context(|| format!("cannot read {list}"))?.text;
-            lists.push((list, content_lines(&text).map(Into::into).collect()));
-        }
+        let own = match source.index_file(list)? {
+            _ if !names.is_empty() => (list == LOAD_LISTS[0]).then(|| names.to_vec()),
+            Some(bytes) => {
+                let text = decode(&bytes).with_context(|| format!("cannot read {list}"))?.text;
+                Some(content_lines(&text).map(Into::into).collect())
+            }
+            None => None,
+        };
+        let usual = lists.first().filter(|(first, _)| *first == LOAD_LISTS[0]);
+        let usual = usual.filter(|_| old.read(&format!("{FOLDER}/{list}")).is_some());
+        lists.extend(own.or(usual.map(|(_, names)| names.clone())).map(|names| (list, names)));
     }
     Ok(lists)
 }
@@ -72,7 +84,7 @@ fn load_lists(source: &ModuleTree, names: &[String]) -> Result<Vec<(&'static str
 /// What a line is about: its keyword and module, or for an alias or a comment, all of it.
 fn subject(line: &str) -> (&str, String) {
     match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
-        [keyword @ ("options" | "softdep" | "blocklist"), module, ..] => {
+        [keyword @ ("options" | "dyn_options" | "softdep" | "blocklist"), module, ..] => {
             (keyword, canonical_name(module))
         }
         [first, ..] if first.ends_with(':') => (":", canonical_name(first.trim_end_matches(':'))),

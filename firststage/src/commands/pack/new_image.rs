@@ -132,7 +132,7 @@ impl Options {
             if is_given && !applies {
                 let name = self.partition_name();
                 summary.warnings.push(format!(
-                    "--{flag} is left out: {name} of version {version} has no place for it"
+                    "--{flag} is left out: {name} of version {version} does not take it"
                 ));
             }
             is_given && applies
@@ -168,11 +168,13 @@ impl Options {
         }
         let ramdisk =
             self.vendor_ramdisk.as_ref().filter(|_| takes(is_vendor, "vendor-ramdisk", true));
-        let ramdisk = self.first_ramdisk(ramdisk.or(self.ramdisk.as_ref()), compression)?;
+        let generic = self.ramdisk.as_ref().filter(|_| takes(ramdisk.is_none(), "ramdisk", true));
+        let ramdisk = self.first_ramdisk(ramdisk.or(generic), compression)?;
         image.set_section(Section::Ramdisk, ramdisk)?;
         let cmdline =
             self.vendor_cmdline.as_ref().filter(|_| takes(is_vendor, "vendor-cmdline", true));
-        image.set_cmdline(cmdline.or(self.cmdline.as_ref()).map_or("", String::as_str))?;
+        let generic = self.cmdline.as_ref().filter(|_| takes(cmdline.is_none(), "cmdline", true));
+        image.set_cmdline(cmdline.or(generic).map_or("", String::as_str))?;
         image.set_addresses(self.addresses()?);
         if let Some(board) = self.board.as_ref().filter(|_| takes(!is_generic, "board", true)) {
             image.set_board(board)?;
