@@ -64,6 +64,8 @@ pub struct Gpt {
     pub disk_uuid: String,
     /// The primary table is damaged. Linux then uses the backup only with `gpt` on its command line.
     pub from_backup: bool,
+    /// The byte after the last that partitions may use. Linux refuses the table on a disk that is smaller.
+    pub usable_end: u64,
     pub partitions: Vec<Partition>,
 }
 
@@ -146,6 +148,7 @@ impl Gpt {
             sector_size,
             disk_uuid: guid_text(header.disk_guid),
             from_backup,
+            usable_end: header.last_usable.get().saturating_add(1).saturating_mul(sector_size),
             partitions: partitions.collect(),
         })
     }

@@ -50,7 +50,7 @@ fn check(input: &[u8]) {
         assert!(kernel.vermagic().is_none_or(|magic| magic.starts_with(kernel.release().unwrap())));
     }
     if let Some(elf) = Elf::parse(input) {
-        elf.needs_linker();
+        let _ = (elf.linker(), elf.is_cut_short());
         accepted(ModInfo::parse(input));
     }
 }

@@ -58,10 +58,27 @@ impl<'a> Elf<'a> {
         }
     }
 
-    /// Whether it names a dynamic linker, which a boot ramdisk does not have.
-    pub fn needs_linker(&self) -> bool {
-        let mut headers = self.table((28, 32), (42, 54), (44, 56)).into_iter().flatten();
-        headers.any(|header| size_at(header, 0) == Some(PT_INTERP))
+    /// The dynamic linker that it names, which few boot ramdisks have.
+    pub fn linker(&self) -> Option<&'a [u8]> {
+        let header = self.program_headers().find(|header| size_at(header, 0) == Some(PT_INTERP))?;
+        Some(self.segment(header).map_or(&[], until_nul))
+    }
+
+    /// Whether the file ends before all that it asks to have loaded.
+    pub fn is_cut_short(&self) -> bool {
+        Some(self.program_headers().count()) != self.half((44, 56))
+            || self.program_headers().any(|header| self.segment(header).is_none())
+    }
+
+    fn program_headers(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.table((28, 32), (42, 54), (44, 56)).into_iter().flatten()
+    }
+
+    fn segment(&self, header: &[u8]) -> Option<&'a [u8]> {
+        match self.word(header, (16, 32))? {
+            0 => Some(&[]),
+            size => self.bytes.get(self.word(header, (4, 8))?..)?.get(..size),
+        }
     }
 
     pub(crate) fn section(&self, name: &str) -> Option<&'a [u8]> {

@@ -10,6 +10,7 @@ use fs_mgr::volume::{Volume, Window};
 use fs_mgr::world::{BlockDevice, Controller, Disk, Partition};
 use images::ImageFile;
 
+use super::Notes;
 use super::overlay::CopyOnWrite;
 use super::{DiskFile, Error};
 use crate::explanation::Finding;
@@ -56,6 +57,8 @@ pub(super) struct Unplaced {
     pub sector_size: u64,
     pub whole: Image,
     pub slices: Vec<Slice>,
+    /// Why Linux takes the table only with `gpt` on its command line.
+    pub doubt: Option<&'static str>,
 }
 
 pub(crate) struct PlacedDisk {
@@ -66,16 +69,28 @@ pub(crate) struct PlacedDisk {
 }
 
 impl Unplaced {
-    pub fn open(spec: &DiskFile, warnings: &mut Vec<Finding>) -> Result<Self, Error> {
+    pub fn open(spec: &DiskFile, notes: &mut Notes) -> Result<Self, Error> {
         let (path, file) = (&spec.file, Arc::new(ImageFile::open(&spec.file)?));
         let mut warn = |cause: String, hint: &str| {
-            warnings.push(Finding::new("disk", format!("{}: {cause}", path.display()), hint));
+            notes.warnings.push(Finding::new("disk", format!("{}: {cause}", path.display()), hint));
         };
+        let mut doubt = None;
         let (sector_size, table) = match Gpt::read(&file) {
             Ok(gpt) => {
                 if gpt.from_backup {
-                    let cause = "the primary GPT is damaged, so the backup is read".to_owned();
-                    warn(cause, "Linux does that only with `gpt` on its command line");
+                    doubt = Some("the primary GPT is damaged");
+                } else if !has_protective_mbr(&file) {
+                    doubt = Some("the GPT has no protective MBR");
+                }
+                if gpt.usable_end > file.size() {
+                    warn(
+                        format!(
+                            "its GPT is for a disk of more than {} bytes, and it has {}",
+                            gpt.usable_end,
+                            file.size()
+                        ),
+                        "the verdict is for a disk of the full size; on one as short as this file, Linux sees no partition",
+                    );
                 }
                 let rows = gpt.partitions.into_iter();
                 (
@@ -115,7 +130,20 @@ impl Unplaced {
             slices.push(Slice { number, label, uuid: None, offset, image: image(offset, size) });
         }
         let (device, name) = (spec.device.clone(), spec.name.clone());
-        Ok(Self { device, name, sector_size, whole: image(0, file.size()), slices })
+        Ok(Self { device, name, sector_size, whole: image(0, file.size()), slices, doubt })
+    }
+
+    /// For a kernel that has no `gpt` on its command line. A bootloader may still have read the table.
+    pub fn drop_doubtful_table(&mut self, notes: &mut Notes) {
+        if let (Some(doubt), Some(path)) = (self.doubt, &self.whole.file) {
+            let cause = format!("{}: {doubt}, so Linux sees no partition on it", path.display());
+            notes.warnings.push(Finding::new(
+                "disk",
+                cause,
+                "repair the table, or put `gpt` on the kernel's command line",
+            ));
+            self.slices.clear();
+        }
     }
 
     pub fn partition(&self, label: &str) -> Option<&Image> {
@@ -188,6 +216,13 @@ fn kernel_label(label: &str) -> String {
 }
 
 type Row = (u32, Option<String>, u64, u64);
+
+fn has_protective_mbr(disk: &dyn Volume) -> bool {
+    let is_protective = |row: &[u8]| row[4] == 0xee && row[8..12] == 1u32.to_le_bytes();
+    disk.read_vec(0, 512).is_ok_and(|mbr| {
+        mbr.ends_with(&[0x55, 0xaa]) && mbr[446..510].chunks(16).any(is_protective)
+    })
+}
 
 /// Boards that boot from SD cards have no GPT, and name their partitions by number.
 fn mbr_partitions(disk: &dyn Volume) -> Vec<Row> {

@@ -25,7 +25,7 @@ pub(super) struct Folder {
 }
 
 impl Folder {
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    pub fn open(path: &Path, notes: &mut Notes) -> Result<Self, Error> {
         if path.is_file() {
             let advice = "expected a folder; give a disk with --disk, a boot image with --ramdisk \
                           and a log with --log, and unzip an archive first";
@@ -45,8 +45,19 @@ impl Folder {
                 file.extension().is_none_or(|it| EXTENSIONS.iter().any(|known| it == *known));
             file.file_stem()?.to_str().filter(|_| is_image).map(str::to_owned)
         };
-        let files: BTreeMap<_, _> =
-            paths.iter().filter_map(|file| Some((name(file)?, file.clone()))).collect();
+        // Of two files for one partition, the .img is the one that gets flashed.
+        paths.sort_by_key(|file| file.extension().is_none_or(|it| it != EXTENSIONS[0]));
+        let mut files = BTreeMap::new();
+        for (name, file) in paths.iter().filter_map(|file| Some((name(file)?, file))) {
+            let chosen: &PathBuf = files.entry(name.clone()).or_insert_with(|| file.clone());
+            if chosen != file {
+                notes.assume(
+                    &name,
+                    &chosen.display().to_string(),
+                    &format!("and not {}", file.display()),
+                );
+            }
+        }
         if !files.values().any(|file| file.extension().is_some()) {
             let archive = paths.iter().find(|file| file.extension().is_some_and(|it| it == "zip"));
             let advice = archive.map(|zip| format!("; unzip {} first", zip.display()));
@@ -137,6 +148,7 @@ impl Folder {
             sector_size: SECTOR,
             whole,
             slices: slices.collect(),
+            doubt: None,
         })
     }
 

@@ -68,6 +68,8 @@ pub(crate) struct Notes {
     pub not_checked: Vec<String>,
     /// The partitions whose images are not among the inputs.
     pub absent: Vec<String>,
+    /// The verdict depends on something in `not_checked`.
+    pub unsure: bool,
 }
 
 impl Notes {
@@ -97,8 +99,9 @@ impl Device {
             return Err(Error::TooManyDisks(inputs.disks.len()));
         }
         let mut notes = Notes::default();
-        let folder = inputs.folder.as_deref().map(Folder::open).transpose()?;
-        let disks = inputs.disks.iter().map(|disk| Unplaced::open(disk, &mut notes.warnings));
+        let folder =
+            inputs.folder.as_deref().map(|path| Folder::open(path, &mut notes)).transpose()?;
+        let disks = inputs.disks.iter().map(|disk| Unplaced::open(disk, &mut notes));
         let mut disks = disks.collect::<Result<Vec<_>, _>>()?;
         let cmdline = inputs::text_or_file(inputs.cmdline.as_deref())?;
         let bootconfig = inputs::text_or_file(inputs.bootconfig.as_deref())?;
@@ -136,6 +139,9 @@ impl Device {
             survey.set("verifiedbootstate", "orange");
         }
         survey.look_at(&ramdisk, (slot, why_this_slot), &mut notes);
+        if !survey.params.has_kernel_parameter("gpt") {
+            disks.iter_mut().for_each(|disk| disk.drop_doubtful_table(&mut notes));
+        }
         if let Some(folder) = folder.filter(|_| disks.is_empty()) {
             disks.push(folder.to_disk(&survey, &mut notes)?);
         } else if disks.is_empty() {

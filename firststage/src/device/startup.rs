@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use fs_mgr::probe::{self, Kind};
 use fs_mgr::volume::Volume;
 use ramdisk::{
     BootImage, Compression, FragmentKind, ImageKind, KernelFacts, MAX_UNPACKED_SIZE, Ramdisk,
@@ -43,7 +44,21 @@ impl Startup {
             let is_boot_image = |image: &Image| {
                 image.volume.read_up_to(0, 8).is_ok_and(|magic| ImageKind::detect(&magic).is_some())
             };
-            images.extend(partition(name)?.filter(is_boot_image).map(|image| (name, image)));
+            match partition(name)? {
+                Some(image) if is_boot_image(&image) => images.push((name, image)),
+                Some(image) if inputs.ramdisks.is_empty() => {
+                    let content = probe::identify(&image.volume).ok();
+                    // A dump has the partitions that the device does not use, too.
+                    notes.unsure |=
+                        content.as_ref().is_none_or(|content| content.kind != Kind::Blank);
+                    let content = content
+                        .map_or("nothing readable".to_owned(), |content| content.to_string());
+                    notes
+                        .not_checked
+                        .push(format!("{name}, which is no boot image: it holds {content}"));
+                }
+                _ => {}
+            }
         }
         let has_init_boot = images.iter().any(|(name, _)| *name == "init_boot");
         for (name, image) in &images {

@@ -9,7 +9,7 @@ use fs_mgr::report::{self, Report};
 use fs_mgr::world::World;
 use fs_mgr::{hex, modules};
 use fstab::Flag;
-use ramdisk::{Architecture, Elf};
+use ramdisk::{Architecture, Elf, Tree};
 
 use super::Finding;
 use crate::device::{Device, Notes};
@@ -35,7 +35,10 @@ pub(super) fn run(world: &ImageWorld<'_>, boot: &Boot, notes: &mut Notes) {
     notes.warnings.extend(disk_driver(world));
     fstab_lines(world, boot, notes);
     notes.warnings.extend(stray_keys(device, boot));
-    notes.warnings.extend(stale_boot_images(device, boot));
+    // Where nobody said that the device is locked, it may well be about to be unlocked.
+    let is_guess = device.notes.assumed.iter().any(|it| it.name.ends_with("verifiedbootstate"));
+    let list = if is_guess { &mut notes.warnings } else { &mut notes.faults };
+    list.extend(stale_boot_images(device, boot));
     let log = world.init_log();
     let skipped = log.iter().filter_map(|(_, line)| line.strip_prefix("init: DSU skipped: "));
     notes.warnings.extend(
@@ -61,9 +64,13 @@ fn first_stage(device: &Device, notes: &mut Notes) {
         ));
     }
     let Some(init) = device.ramdisk.read("/init") else {
-        let hint = "the kernel panics without it; it is in init_boot, or else in boot";
+        let hint = "the verdict is for a ramdisk that has it, as after `firststage pack`; it belongs in init_boot, or else in boot";
         return notes.warnings.push(Finding::new("ramdisk", "the ramdisk has no /init", hint));
     };
+    if let Some(fault) = why_not_run(&device.ramdisk, init) {
+        let hint = "the kernel panics over that; `firststage pack` puts in a static init";
+        notes.faults.push(Finding::new("ramdisk", format!("/init cannot be run: {fault}"), hint));
+    }
     let program = Elf::parse(init).and_then(|elf| elf.architecture());
     if let Some((program, kernel)) =
         program.zip(device.kernel.architecture).filter(|&(it, on)| !runs_on(it, on))
@@ -75,6 +82,23 @@ fn first_stage(device: &Device, notes: &mut Notes) {
             "pack the init for the kernel's architecture",
         ));
     }
+}
+
+fn why_not_run(ramdisk: &Tree, init: &[u8]) -> Option<String> {
+    if ramdisk.get("/init").is_some_and(|file| file.permissions & 0o111 == 0) {
+        return Some("it is not executable".to_owned());
+    }
+    let interpreter = match (Elf::parse(init), init.strip_prefix(b"#!")) {
+        (Some(elf), _) if elf.is_cut_short() => return Some("it is cut short".to_owned()),
+        (Some(elf), _) => elf.linker()?,
+        (None, Some(line)) => line.trim_ascii_start().split(u8::is_ascii_whitespace).next()?,
+        (None, None) => return Some("it is neither an ELF program nor a script".to_owned()),
+    };
+    let interpreter = String::from_utf8_lossy(interpreter);
+    ramdisk
+        .read(&interpreter)
+        .is_none()
+        .then(|| format!("the ramdisk lacks its interpreter {interpreter}"))
 }
 
 /// Why the exec would fail.
@@ -101,20 +125,20 @@ fn saved_failure(world: &ImageWorld<'_>) -> Option<Finding> {
 }
 
 fn kernel(device: &Device, notes: &mut Notes) {
-    let needs = [
-        (
-            "BOOT_CONFIG",
-            !device.bootconfig.trim().is_empty(),
-            "the bootconfig parameters never reach the init",
-        ),
-        ("SECURITY_SELINUX", true, "Android's second stage cannot load its policy"),
-        ("EFI_PARTITION", true, "no GPT partition appears"),
-    ];
-    for (option, _, effect) in
-        needs.iter().filter(|(option, needed, _)| *needed && device.kernel.lacks(option))
-    {
-        let cause = format!("the kernel lacks CONFIG_{option}, so {effect}");
-        notes.warnings.push(Finding::new("kernel", cause, "build the kernel with it"));
+    let has_bootconfig = !device.bootconfig.trim().is_empty();
+    let needs_gpt =
+        device.disks.iter().flat_map(|disk| &disk.partitions).any(|(it, _)| it.label.is_some());
+    for (option, needed, is_fatal, effect) in [
+        ("BLK_DEV_INITRD", true, true, "no ramdisk is unpacked"),
+        ("EFI_PARTITION", needs_gpt, true, "no GPT partition appears"),
+        ("BOOT_CONFIG", has_bootconfig, false, "the bootconfig parameters never reach the init"),
+        ("SECURITY_SELINUX", true, false, "Android's second stage cannot load its policy"),
+    ] {
+        if needed && device.kernel.lacks(option) {
+            let cause = format!("the kernel lacks CONFIG_{option}, so {effect}");
+            let list = if is_fatal { &mut notes.faults } else { &mut notes.warnings };
+            list.push(Finding::new("kernel", cause, "build the kernel with it"));
+        }
     }
 }
 

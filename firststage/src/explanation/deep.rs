@@ -65,7 +65,10 @@ pub(super) fn check(world: &ImageWorld<'_>, boot: &Boot, notes: &mut Notes) -> V
                 }
                 checks.push(check);
             }
-            Err(error) => notes.not_checked.push(format!("the blocks of {partition}: {error}")),
+            Err(error) => {
+                notes.unsure = true;
+                notes.not_checked.push(format!("the blocks of {partition}: {error}"));
+            }
         }
     }
     bar.finish_and_clear();

@@ -147,7 +147,7 @@ fn judge(world: &ImageWorld<'_>, boot: &Boot, found: Notes) -> (Verdict, Notes) 
     let device = world.device;
     let mut seen = lock(&world.seen);
     let mut notes = device.notes.clone();
-    let mut unsure = seen.blind;
+    let mut unsure = seen.blind || notes.unsure || found.unsure;
 
     let mut excused: Vec<&Failure> = Vec::new();
     let mut root_unknown = false;

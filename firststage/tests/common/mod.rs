@@ -15,7 +15,7 @@ pub const FSTAB: &str = "/fstab.qemu";
 pub const RELEASE: &str = "6.1.75-android14-11";
 pub const MAGIC: &str = "6.1.75-android14-11 SMP preempt mod_unload aarch64";
 /// All that the default device needs.
-pub const CONFIG: &str = "BLK_DEV_DM DM_VERITY DM_VERITY_FEC EXT4_FS EROFS_FS EROFS_FS_ZIP \
+pub const CONFIG: &str = "BLK_DEV_INITRD BLK_DEV_DM DM_VERITY DM_VERITY_FEC EXT4_FS EROFS_FS EROFS_FS_ZIP \
     CRYPTO_SHA256 VIRTIO_BLK MODULES MODULE_UNLOAD SMP PREEMPT RD_LZ4 SECURITY_SELINUX EFI_PARTITION";
 
 /// The default device of `qemu-tests` with some differences, and the inputs that describe it.

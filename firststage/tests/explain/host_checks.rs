@@ -225,3 +225,57 @@ fn a_first_module_that_fails_leaves_the_verdict_as_the_inits() {
         .file("/lib/modules/bad.ko", "no module");
     assert_warns(&rig.explain(), "init", &["module bad"]);
 }
+
+#[test]
+fn an_init_that_the_kernel_cannot_run_is_a_fault() {
+    let rig = Rig::new("");
+    let dynamic = std::fs::read("/bin/true").unwrap();
+    for (init, fault) in [
+        (&b""[..], "neither an ELF program nor a script"),
+        (b"#! /bin/sh -e\n", "lacks its interpreter /bin/sh"),
+        (&dynamic, "lacks its interpreter /lib"),
+        (&dynamic[..3000], "cut short"),
+    ] {
+        assert_verdict(
+            &rig.file("/init", init).explain(),
+            Verdict::Fails,
+            &["cause: /init", fault],
+        );
+    }
+    assert_clean(&rig.file("/init", "#!/bin/sh\n").file("/bin/sh", "").explain());
+    let mut plain = rig.no_file("/init");
+    plain.ramdisk.add_file("/init", 0o644, rig.ramdisk.read("/init").unwrap()).unwrap();
+    assert_verdict(&plain.explain(), Verdict::Fails, &["not executable"]);
+    for option in ["BLK_DEV_INITRD", "EFI_PARTITION"] {
+        assert_verdict(
+            &with_config(&rig, &CONFIG.replace(option, "")).explain(),
+            Verdict::Fails,
+            &[option],
+        );
+    }
+}
+
+#[test]
+fn a_partition_table_counts_only_where_linux_takes_it() {
+    let damaged = |script: &str| {
+        let mut rig = Rig::new("");
+        let folder = rig.new_folder();
+        crate::filesystems::run(
+            &folder,
+            &format!("cp '{}' disk; {script}", rig.built.disk("main").display()),
+        );
+        rig.inputs.disks[0].file = folder.join("disk");
+        rig
+    };
+    for (sector, fault) in [(0, "no protective MBR"), (1, "the primary GPT is damaged")] {
+        let rig =
+            damaged(&format!("dd if=/dev/zero of=disk bs=512 seek={sector} count=1 conv=notrunc"));
+        assert_verdict(&rig.explain(), Verdict::Fails, &[fault]);
+        assert_clean(&rig.word("gpt").explain());
+    }
+    assert_warns(
+        &damaged("truncate -s -512K disk").explain(),
+        "disk",
+        &["a disk of the full size"],
+    );
+}

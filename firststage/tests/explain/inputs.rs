@@ -210,7 +210,9 @@ fn vendor_boot_and_init_boot_are_put_together_as_a_bootloader_does() {
     vendor.set_section(Section::Bootconfig, b"androidboot.hardware=chosen\n".to_vec()).unwrap();
     write("vendor_boot.img", &vendor);
     let mut generic = BootImage::new(ImageKind::Boot, 4, 4096).unwrap();
-    generic.set_section(Section::Ramdisk, fragment(&[("/init", b"")])).unwrap();
+    generic
+        .set_section(Section::Ramdisk, fragment(&[("/init", rig.ramdisk.read("/init").unwrap())]))
+        .unwrap();
     write("init_boot.img", &generic);
     generic.set_section(Section::Ramdisk, fragment(&[("/fstab.chosen", b"not loaded")])).unwrap();
     let config = format!("{CONFIG} BOOT_CONFIG");
@@ -236,10 +238,14 @@ fn a_ramdisk_may_be_a_folder_or_concatenated_archives_in_any_compression() {
     let rig = Rig::new("");
     let (fstab, folder) = (rig.fstab(), rig.new_folder());
     fs::write(folder.join("fstab.qemu"), &fstab).unwrap();
-    fs::write(folder.join("init"), "").unwrap();
+    fs::write(folder.join("init"), rig.ramdisk.read("/init").unwrap()).unwrap();
+    run(&folder, "chmod +x init");
     let mut ramdisks = vec![folder];
     for compression in [Compression::None, Compression::Gzip, Compression::Lz4, Compression::Zstd] {
-        let first = archive(&[("/init", b""), (FSTAB, b"replaced")], Compression::Gzip);
+        let first = archive(
+            &[("/init", rig.ramdisk.read("/init").unwrap()), (FSTAB, b"replaced")],
+            Compression::Gzip,
+        );
         ramdisks.push(rig.write(ramdisk::concatenate([
             &first[..],
             &archive(&[(FSTAB, fstab.as_bytes())], compression),
@@ -314,4 +320,18 @@ fn without_the_vendor_boot_that_holds_the_fstab_there_is_no_telling() {
     image.set_section(Section::Ramdisk, Tree::skeleton().to_cpio()).unwrap();
     fs::write(folder.join("init_boot.img"), image.encode()).unwrap();
     assert_verdict(&explain_folder(&folder), Verdict::Unknown, &["vendor_boot.img", "init_boot's"]);
+}
+
+#[test]
+fn a_file_in_the_folder_that_is_not_used_is_named() {
+    let rig = Rig::new("");
+    let folder = rig.folder();
+    fs::write(folder.join("super.raw"), "a copy that was left behind").unwrap();
+    assert_verdict(&explain_folder(&folder), Verdict::Boots, &["super.raw"]);
+    fs::write(folder.join("init_boot.img"), "damaged").unwrap();
+    assert_verdict(
+        &explain_folder(&folder),
+        Verdict::Unknown,
+        &["init_boot, which is no boot image"],
+    );
 }

@@ -137,5 +137,11 @@ impl Builder<'_> {
 }
 
 fn placeholder() -> &'static [u8] {
-    b"This device was built with kernel.none, so it has no programs.\n"
+    // The header of an ELF file for no processor, with nothing to load.
+    const HEADER: [u8; 64] = {
+        let mut header = [0; 64];
+        header.split_at_mut(6).0.copy_from_slice(b"\x7fELF\x02\x01");
+        header
+    };
+    &HEADER
 }

@@ -41,8 +41,10 @@ fn modinfo_agrees() {
         );
     }
     assert_refused(ModInfo::parse(&module[..100]), "not a kernel module");
-    assert!(!Elf::parse(&module).unwrap().needs_linker());
-    assert!(Elf::parse(&fs::read("/bin/bash").unwrap()).unwrap().needs_linker());
+    assert!(Elf::parse(&module).unwrap().linker().is_none());
+    assert!(
+        Elf::parse(&fs::read("/bin/bash").unwrap()).unwrap().linker().unwrap().starts_with(b"/lib")
+    );
 }
 
 #[test]

@@ -58,8 +58,9 @@ impl Options {
 
         let elf = Elf::parse(&data).context("the init is not an ELF program")?;
         let own = elf.architecture().context("the init is not for a processor that Android has")?;
+        ensure!(!elf.is_cut_short(), "the init is cut short");
         ensure!(
-            !elf.needs_linker(),
+            elf.linker().is_none(),
             "the init is dynamically linked; a boot ramdisk needs a static one"
         );
         if let Some((wanted, witness)) = found {
