@@ -73,6 +73,13 @@ fn a_soft_dependency_that_needs_a_module_on_its_way_loads_after_it() {
         )
         .file("/lib/modules/modules.load", "listed.ko\nextra.ko");
     assert_eq!(loaded(&indirect), ["base", "listed", "between", "extra"]);
+    let wished_first = indirect
+        .file(
+            "/lib/modules/modules.dep",
+            "base.ko:\nlisted.ko: extra.ko base.ko\nbetween.ko: base.ko\nextra.ko: between.ko\n",
+        )
+        .file("/lib/modules/modules.softdep", "softdep base pre: extra\n");
+    assert_eq!(loaded(&wished_first), ["base", "between", "extra", "listed"]);
 }
 
 #[test]

@@ -49,7 +49,6 @@ pub(super) fn create_devices(flow: &Flow<'_>) -> Result<Plan> {
         has_logical.then(|| disks::device(flow, &Want::named(&super_name))).transpose()?;
     let mapped = OnceLock::new();
     // A `/metadata` with dm-verity would race with super's partitions for its number.
-
     let threads =
         if metadata_lines.iter().any(Entry::wants_verity) { 1 } else { flow.world.threads() };
     parallel::each(threads, 3, &|step| match (step, &super_device) {

@@ -121,7 +121,7 @@ struct Trail<'a> {
     waiting: Vec<&'a str>,
     /// `post:` soft dependencies that failed, perhaps because they need one of those.
     postponed: Vec<&'a str>,
-    /// The modules that lack a dependency, so that none is tried twice. Once nothing waits, they may have it.
+    /// The modules that lack a dependency, so that none is tried again before another has loaded.
     unmet: BTreeMap<&'a str, Failure>,
 }
 
@@ -131,7 +131,6 @@ impl<'a> Loader<'a> {
         let result = self.by_any_name(name, &mut trail);
         while !trail.postponed.is_empty() {
             for wish in std::mem::take(&mut trail.postponed) {
-                trail.unmet.clear();
                 let _ = self.by_any_name(wish, &mut trail);
             }
         }
@@ -182,6 +181,7 @@ impl<'a> Loader<'a> {
             progress.get_or_init(|| self.insert(name, module, path)).clone()
         });
         if result.is_ok() {
+            trail.unmet.clear();
             for wish in &module.after {
                 if self.by_any_name(wish, trail).is_err() {
                     trail.postponed.push(wish);
